@@ -1,0 +1,1 @@
+"""Hindsight benchmarks, Theorem 1, tuning and worst-case search."""

@@ -1,0 +1,113 @@
+"""Validation of user input, on the host. Traced values pass every check but those of shape."""
+
+import operator
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+
+T = TypeVar("T")
+
+# Field metadata that tells `tune` which values a leaf may take.
+POSITIVE = {"domain": "positive"}
+FRACTION = {"domain": "fraction"}
+
+
+def is_concrete(*trees: PyTree) -> bool:
+    """Whether the values can be read, which they cannot under `jit`, `vmap` or `grad`."""
+    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def to_host(value: Any) -> np.ndarray:
+    return np.asarray(value, dtype=np.float64)
+
+
+def in_working_precision(tree: T) -> T:
+    """Cast every float to JAX's default, so that objects built before `jax_enable_x64` changed still work."""
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, float) if eqx.is_inexact_array(leaf) else leaf, tree)
+
+
+def real_array(name: str, value: Any, *, ndim: tuple[int, ...] | None = None, finite: bool = True) -> Float[Array, "..."]:
+    """`value` as a dense array of JAX's default float type."""
+    if scipy.sparse.issparse(value):
+        value = value.toarray()
+    concrete = is_concrete(value)
+    try:
+        array = np.asarray(value) if concrete else jnp.asarray(value)
+    except ValueError:
+        raise ValueError(f"{name} has rows of different lengths; pass a rectangular array.") from None
+    if jnp.issubdtype(array.dtype, jnp.complexfloating):
+        raise TypeError(f"{name} is complex; pass real numbers.")
+    if not (jnp.issubdtype(array.dtype, jnp.number) or array.dtype == bool):
+        raise TypeError(f"{name} must be numbers, but got {type(value).__name__}; pass an array or a list of numbers.")
+    if ndim is not None and array.ndim not in ndim:
+        raise ValueError(f"{name} must have {' or '.join(map(str, ndim))} dimensions, but has shape {array.shape}.")
+    if array.size == 0:
+        raise ValueError(f"{name} is empty: its shape is {array.shape}.")
+    if not concrete:
+        return jnp.asarray(array, float)
+    bad = np.isnan(array) | (finite & np.isinf(array))
+    if bad.any():
+        where = f" at index {np.argwhere(bad)[0].tolist()}" if array.ndim else ""
+        raise ValueError(f"{name} holds {array[bad].flat[0]}{where}; every entry must be finite, not NaN or inf.")
+    if finite and np.abs(array).max() > np.finfo(jnp.result_type(float)).max:
+        raise ValueError(f"{name} is too large for float32; rescale it, or turn on jax_enable_x64.")
+    with jax.ensure_compile_time_eval():  # constants stay checkable inside a user's `jit`
+        return jnp.asarray(array, float)
+
+
+def positive(name: str, value: Any, *, or_zero: bool = False, ndim: tuple[int, ...] | None = (0,)) -> Float[Array, "..."]:
+    array = real_array(name, value, ndim=ndim)
+    if is_concrete(array) and (to_host(array) < 0 if or_zero else to_host(array) <= 0).any():
+        raise ValueError(f"{name} must be {'at least' if or_zero else 'above'} 0, but is {to_host(array).min():g}.")
+    return array
+
+
+def count(name: str, value: Any, *, least: int = 1) -> int:
+    if isinstance(value, bool) or not hasattr(value, "__index__"):
+        raise TypeError(f"{name} must be a whole number, but is {value!r}.")
+    if operator.index(value) < least:
+        raise ValueError(f"{name} must be at least {least}, but is {value}.")
+    return operator.index(value)
+
+
+def require_shape(name: str, shape: tuple[int, ...], expected: tuple[int, ...], meaning: str) -> None:
+    if tuple(shape) != expected:
+        raise ValueError(f"{name} must have shape {expected} ({meaning}), but has shape {tuple(shape)}.")
+
+
+def require_type(name: str, value: Any, kind: type, example: str) -> None:
+    if not isinstance(value, kind):
+        got = f"the class {value.__name__}" if isinstance(value, type) else type(value).__name__
+        raise TypeError(f"{name} must be {example}, but got {got}.")
+
+
+def require_semidefinite(name: str, matrices: Float[Array, "*time n n"]) -> None:
+    if not is_concrete(matrices):
+        return
+    values = to_host(matrices)
+    eigenvalues = np.linalg.eigvalsh(values + values.swapaxes(-1, -2)) / 2
+    # Loose enough for a singular matrix that was rounded to float32.
+    bad = eigenvalues[..., 0] < -1e-6 * np.abs(eigenvalues).max(axis=-1)
+    if bad.any():
+        when = f" at step {int(np.argmax(bad))}" if bad.ndim else ""
+        raise ValueError(
+            f"{name} must be positive semidefinite, but has the eigenvalue {eigenvalues[..., 0][bad].flat[0]:.3g}{when}. "
+            "For a cost that is not convex, use jonc.Cost."
+        )
+
+
+def random_key(key: Any) -> PRNGKeyArray:
+    """`key` as a typed threefry key, whose draws do not change under `vmap`."""
+    typed = isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
+    legacy = eqx.is_array(key) and not typed and key.dtype == np.uint32 and key.shape == (2,)
+    if not (legacy or (typed and key.shape == ())):
+        raise TypeError(f"key must be one JAX random key, such as jax.random.key(0), but is {key!r}.")
+    words = jax.random.key_data(key) if typed else key
+    if words.shape != (2,):
+        words = jax.random.bits(key, (2,), jnp.uint32)
+    return jax.random.wrap_key_data(words, impl="threefry2x32")

@@ -1,0 +1,1 @@
+"""Sweeps, experiment files, readers, the result store and figures."""

@@ -1,0 +1,1 @@
+"""Stabilising gains, their certificates and the steady states that they reach."""

@@ -1,0 +1,145 @@
+"""A finite set of certified gains."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from jonc import checks
+from jonc.gains.certificates import Certificate, halving_time, least_kappa, strong_stability
+from jonc.gains.lqr import host_matrices, require_stabilising, spectral_radius
+from jonc.gains.search import search_gains
+from jonc.linalg import matmul
+from jonc.problem.system import LinearSystem
+
+# A changed plant or gain may leave this much of an error after a batch, where the certificate says ½. The slack lets
+# finite differences and small model errors pass, and still contracts under any switching.
+_SLACK = 0.55
+
+
+class GainBank(eqx.Module):
+    """Gains that are all (`gamma`, `kappa`)-strongly stabilising. Build one with `sample` or `certify`.
+
+    `gains[0]` is the base gain, which rejects disturbances. `batch_length` is the smallest H with `‖(A − BK)^H‖ ≤ ½`
+    for every gain, so that switching among them every H steps is stable.
+    """
+
+    gains: Float[Array, "size M N"]
+    gamma: Float[np.float64, ""]
+    kappa: Float[np.float64, ""]
+    batch_length: int = eqx.field(static=True)
+    _certified: tuple[Array, Array, Array] = eqx.field(repr=False)  # the A, B and gains that were certified
+    _requested: tuple[bool, bool] = eqx.field(static=True, repr=False)  # whether the user set gamma, and kappa
+
+    @classmethod
+    def sample(
+        cls,
+        system: LinearSystem,
+        size: int,
+        *,
+        key: PRNGKeyArray,
+        gamma: float | None = None,
+        kappa: float | None = None,
+    ) -> "GainBank":
+        """Search for `size` gains that reach as many steady states as the limits allow.
+
+        With no limits, batches may be four times as long as the LQR gain's. `gains[0]` is 0 if A itself meets the
+        limits, and an LQR gain if not.
+        """
+        A, B = host_matrices(system, "GainBank.sample")
+        _check_limits(gamma, kappa)
+        rng = np.random.default_rng(np.asarray(jax.random.key_data(checks.random_key(key))))
+        gains, gamma = search_gains(A, B, checks.count("size", size), gamma, kappa, rng)
+        return cls.certify(system, gains, gamma=gamma, kappa=kappa)
+
+    @classmethod
+    def certify(
+        cls, system: LinearSystem, gains: Any, *, gamma: float | None = None, kappa: float | None = None
+    ) -> "GainBank":
+        """Make a bank of your own `gains`, [size, M, N]. Limits that you leave out are computed from them."""
+        A, B = host_matrices(system, "GainBank.certify")
+        _check_limits(gamma, kappa)
+        gains = checks.real_array("gains", gains, ndim=(3,))
+        if not checks.is_concrete(gains):
+            raise TypeError("GainBank.certify runs on the host; to differentiate, replace bank.gains with eqx.tree_at.")
+        for index, gain in enumerate(np.asarray(gains)):
+            require_stabilising(f"gains[{index}]", system, gain)
+        loops = A - B @ checks.to_host(gains)
+        batch_length = halving_time(loops)
+        margin = 1 - max(map(spectral_radius, loops))
+        # A γ near the margin needs a huge κ, so back off until both can be certified.
+        for rate in [gamma] if gamma else 0.7 * margin * 0.5 ** np.arange(12):
+            needed = [least_kappa(loop, rate) for loop in loops]
+            if max(needed) < np.inf and max(needed) <= (kappa or np.inf):
+                limits = np.float64(rate), np.float64(kappa or max(needed) * (1 + 1e-9))
+                requested = gamma is not None, kappa is not None
+                return cls(gains, *limits, batch_length, (system.A, system.B, gains), requested)
+        worst = int(np.argmax(needed))
+        reason = f"needs kappa={needed[worst]:.4g}" if needed[worst] < np.inf else "decays too slowly"
+        raise ValueError(
+            f"gains[{worst}] {reason} for gamma={rate:.4g}, kappa={kappa}. These gains allow any gamma below "
+            f"{margin:.4g}, at a large enough kappa; leave the limits out to have them computed."
+        )
+
+    def __len__(self) -> int:
+        return self.gains.shape[-3]
+
+    def certificate(self, index: int) -> Certificate:
+        """(S, J) with `A − BK = S⁻¹ J S`, `‖J‖ ≤ 1 − gamma` and `‖S‖‖S⁻¹‖ ≤ kappa`, for the plant as certified."""
+        A, B, _ = map(checks.to_host, self._certified)
+        found = strong_stability(A - B @ checks.to_host(self.gains)[index], float(self.gamma))
+        if found is None or np.linalg.cond(found.S) > float(self.kappa) * (1 + 1e-6):
+            raise ValueError(f"gains[{index}] has changed, and its certificate fails; call GainBank.certify again.")
+        return found
+
+
+def requested_limits(bank: GainBank) -> tuple[float | None, float | None]:
+    """The γ and κ that the user set, as opposed to those that were computed."""
+    gamma, kappa = bank._requested
+    return float(bank.gamma) if gamma else None, float(bank.kappa) if kappa else None
+
+
+@jax.jit
+def still_certified(bank: GainBank, system: LinearSystem) -> Bool[Array, ""]:
+    """Whether each batch still contracts, for a plant or gains that may have changed since they were certified."""
+    bank, system = jax.lax.stop_gradient((bank, system))
+
+    def contracts() -> Array:
+        power, square, steps = None, system.closed_loop(bank.gains), bank.batch_length
+        while steps:
+            if steps % 2:
+                power = square if power is None else matmul(power, square)
+            square, steps = matmul(square, square), steps // 2
+        assert power is not None
+        room = _SLACK**2 * jnp.eye(system.state_size) - matmul(power.mT, power)
+        return jnp.isfinite(jnp.linalg.cholesky(room)).all()
+
+    pairs = zip(bank._certified, (system.A, system.B, bank.gains), strict=True)
+    unchanged = jnp.stack([jnp.array_equal(then, now) for then, now in pairs]).all()
+    return jax.lax.cond(unchanged, lambda: jnp.array(True), contracts)
+
+
+def check_bank(bank: GainBank, system: LinearSystem) -> None:
+    checks.require_type("bank", bank, GainBank, "a jonc.GainBank, from GainBank.sample or GainBank.certify")
+    shape = (system.input_size, system.state_size)
+    checks.require_shape("each gain of the bank", bank.gains.shape[1:], shape, "the plant's inputs by its states")
+    if not checks.is_concrete(bank, system.A, system.B):
+        return
+    if all(map(np.array_equal, bank._certified, (system.A, system.B, bank.gains))):
+        return
+    with jax.ensure_compile_time_eval():
+        if not still_certified(bank, system):
+            raise ValueError(
+                "The bank's certificate fails for this plant: A, B or the gains have changed, and a batch of "
+                f"{bank.batch_length} steps no longer halves an error. Rebuild it with GainBank.certify or .sample."
+            )
+
+
+def _check_limits(gamma: float | None, kappa: float | None) -> None:
+    if gamma is not None and not 0 < gamma <= 1:
+        raise ValueError(f"gamma must lie in (0, 1], but is {gamma}.")
+    if kappa is not None and not 1 <= kappa < np.inf:
+        raise ValueError(f"kappa must be finite and at least 1, but is {kappa}.")

@@ -1,0 +1,117 @@
+"""Linear algebra that is fast at tiny sizes and keeps full precision on accelerators.
+
+XLA's CPU back end is very slow at batched tiny matrix products and at reductions over a short axis. Up to `TINY` terms,
+sums are therefore written out, which fuses into vector code under `vmap`. Larger ones are real products at the highest
+precision, since GPUs and TPUs otherwise multiply float32 in TF32 or bfloat16.
+"""
+
+import functools
+import operator
+from typing import Generic, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+TINY = 6
+T = TypeVar("T")
+
+
+def total(terms: Float[Array, "... n"]) -> Float[Array, "..."]:
+    """The sum over the last axis."""
+    if terms.shape[-1] > TINY:
+        return terms.sum(axis=-1)
+    return functools.reduce(operator.add, jnp.unstack(terms, axis=-1))
+
+
+def dot(a: Float[Array, "... n"], b: Float[Array, "... n"]) -> Float[Array, "..."]:
+    return total(a * b)
+
+
+def matvec(matrix: Float[Array, "... m n"], vector: Float[Array, " n"]) -> Float[Array, "... m"]:
+    if vector.shape[-1] > TINY:
+        return jnp.matmul(matrix, vector, precision="highest")
+    return dot(matrix, vector)
+
+
+def matmul(a: Float[Array, "... m k"], b: Float[Array, "... k n"]) -> Float[Array, "... m n"]:
+    if a.shape[-1] > TINY:
+        return jnp.matmul(a, b, precision="highest")
+    return dot(a[..., :, None, :], b.mT[..., None, :, :])
+
+
+def congruence(matrix: Float[Array, "n n"], basis: Float[Array, "n m"]) -> Float[Array, "m m"]:
+    """`basisᵀ matrix basis`: a quadratic form in other coordinates."""
+    return matmul(basis.T, matmul(matrix, basis))
+
+
+def safe_sqrt(x: Float[Array, "..."]) -> Float[Array, "..."]:
+    """A square root whose derivatives at 0 are 0, not NaN."""
+    zero = x == 0
+    return jnp.where(zero, 0, jnp.sqrt(jnp.where(zero, 1, x)))
+
+
+def norm(vector: Float[Array, "... n"]) -> Float[Array, "..."]:
+    return safe_sqrt(dot(vector, vector))
+
+
+def ratio(numerator: Float[ArrayLike, "..."], denominator: Float[Array, "..."]) -> Float[Array, "..."]:
+    """A quotient that is 0, with finite derivatives, where the denominator is 0."""
+    zero = denominator == 0
+    return jnp.where(zero, 0, numerator / jnp.where(zero, 1, denominator))
+
+
+def epsilon() -> float:
+    """The rounding unit of the working precision."""
+    return float(jnp.finfo(jnp.result_type(float)).eps)
+
+
+def diagonal(matrix: Float[Array, "n n"]) -> Float[Array, " n"]:
+    """`jnp.diagonal` without its gather, which does not fuse."""
+    return total(jnp.where(jnp.eye(len(matrix), dtype=bool), matrix, 0))
+
+
+def solve_semidefinite(
+    matrix: Float[Array, "n n"], right: Float[Array, "n *k"], *, floor: Float[ArrayLike, "*n"] = 0.0
+) -> Float[Array, "n *k"]:
+    """Solve a symmetric positive semidefinite system by Gauss-Jordan elimination.
+
+    An unknown whose pivot is rounding noise, or at most `floor`, is set to 0. A singular system thus gets a finite
+    answer, which is a solution if there is one.
+    """
+    n = len(matrix)
+    smallest = jnp.maximum(n * epsilon() * diagonal(matrix), floor)
+
+    def eliminate(j: int | Array, table: Array) -> Array:
+        pivot = table[j, j]
+        row = ratio(table[j], jnp.where(pivot <= smallest[j], 0, pivot))
+        return jnp.where((jnp.arange(n) == j)[:, None], row, table - table[:, j, None] * row)
+
+    table = jnp.concatenate([matrix, right.reshape(n, -1)], axis=1)
+    if n > TINY:
+        table = jax.lax.fori_loop(0, n, eliminate, table)
+    else:
+        for j in range(n):
+            table = eliminate(j, table)
+    return table[:, n:].reshape(right.shape)
+
+
+class RunningSum(eqx.Module, Generic[T]):
+    """A compensated (Kahan) sum of pytrees. Regret is a small difference of long sums, which drift in float32."""
+
+    value: T
+    lost: T
+
+    @classmethod
+    def zeros_like(cls, term: T) -> "RunningSum[T]":
+        zeros = jax.tree.map(jnp.zeros_like, term)
+        return cls(zeros, zeros)
+
+    def add(self, term: T, *, decay: Float[ArrayLike, ""] = 1.0) -> "RunningSum[T]":
+        """`decay * sum + term`."""
+        kept = jax.tree.map(lambda value: decay * value, self.value)
+        owed = jax.tree.map(lambda term, lost: term + decay * lost, term, self.lost)
+        value = jax.tree.map(jnp.add, kept, owed)
+        lost = jax.tree.map(lambda owed, value, kept: owed - (value - kept), owed, value, kept)
+        return RunningSum(value, jax.lax.stop_gradient(lost))

@@ -1,0 +1,1 @@
+"""Minimisation over the steady states of a bank."""

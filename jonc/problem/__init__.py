@@ -1,0 +1,1 @@
+"""The plant, the costs, the offset sets and the signals that drive them."""

@@ -1,0 +1,218 @@
+"""Sequences of costs `f_t(x, u)`."""
+
+import abc
+from collections.abc import Callable
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Int, PyTree
+
+from jonc import checks
+from jonc.linalg import dot, matvec
+from jonc.problem.signals import Signal, as_pytree, is_signal
+from jonc.problem.system import LinearSystem
+
+
+class Costs(eqx.Module):
+    """What `Quadratic` and `Cost` share. `costs.at(t)` is one step's cost, and is called as `cost(x, u)`."""
+
+    convex: eqx.AbstractVar[bool]
+
+    @abc.abstractmethod
+    def __call__(self, x: Float[Array, " N"], u: Float[Array, " M"]) -> Float[Array, ""]:
+        """The value of one step's cost."""
+
+    @abc.abstractmethod
+    def _varies(self) -> PyTree:
+        """A mask, shaped like this object or a prefix of it, of the leaves that lead with time."""
+
+    def gradient(self, x: Float[Array, " N"], u: Float[Array, " M"]) -> tuple[Float[Array, " N"], Float[Array, " M"]]:
+        """The gradient of one step's cost in the state and in the input."""
+        return jax.grad(self, argnums=(0, 1))(x, u)
+
+    @property
+    def horizon(self) -> int | None:
+        """The number of steps, or None if no array leads with time."""
+        leaves = jax.tree.leaves(split_time(self)[0], is_leaf=is_signal)
+        lengths = sorted({leaf.shape[0] for leaf in leaves if not is_signal(leaf)})
+        if len(lengths) > 1:
+            raise ValueError(f"The horizons of the costs' fields disagree: they lead with {lengths} steps.")
+        return lengths[0] if lengths else None
+
+    def at(self, t: Int[ArrayLike, ""]) -> Self:
+        """The cost of step `t`, counted from 0."""
+        varying, fixed = split_time(self)
+        return eqx.combine(jax.tree.map(lambda leaf: leaf[t], varying), fixed)
+
+
+# The rank of each field of `Quadratic` at one step, and whether it acts on the state or the input.
+_FIELDS = {
+    "Q": (2, "state"),
+    "target": (1, "state"),
+    "R": (2, "input"),
+    "linear": (1, "state"),
+    "input_linear": (1, "input"),
+    "constant": (0, "state"),
+}
+
+
+class Quadratic(Costs):
+    """`(x − target)ᵀ Q (x − target) + uᵀ R u + linear · x + input_linear · u + constant`.
+
+    Each field is constant, or leads with a time axis, or (inside a `Scenario`) is a signal. A scalar `target` holds for
+    every state.
+    """
+
+    Q: Float[Array, "*T N N"]
+    target: Float[Array, "*T N"]
+    R: Float[Array, "*T M M"] | None
+    linear: Float[Array, "*T N"] | None
+    input_linear: Float[Array, "*T M"] | None
+    constant: Float[Array, "*T"] | None
+    convex: bool = eqx.field(static=True, repr=False)
+
+    def __init__(
+        self, Q: Any, target: Any, R: Any = None, linear: Any = None, *, input_linear: Any = None, constant: Any = None
+    ) -> None:
+        self.convex = True
+        self.Q = _field("Q", Q)
+        if not is_signal(target) and (target := checks.real_array("target", target)).ndim == 0:
+            with jax.ensure_compile_time_eval():
+                target = jnp.full(self.Q.shape[-1], target)
+        self.target = _field("target", target)
+        self.R = None if R is None else _field("R", R)
+        self.linear = None if linear is None else _field("linear", linear)
+        self.input_linear = None if input_linear is None else _field("input_linear", input_linear)
+        self.constant = None if constant is None else _field("constant", constant)
+
+    def __check_init__(self) -> None:
+        self._require_size("state", self.Q.shape[-1], "to match Q")
+        _ = self.horizon
+
+    def __call__(self, x: Float[Array, " N"], u: Float[Array, " M"]) -> Float[Array, ""]:
+        if self.horizon is not None:
+            raise ValueError("These costs vary with time; call one step's, as in costs.at(t)(x, u).")
+        x, u = jnp.asarray(x), jnp.asarray(u)
+        error = x - self.target
+        value = dot(error, matvec(self.Q, error))
+        if self.R is not None:
+            value += dot(u, matvec(self.R, u))
+        if self.linear is not None:
+            value += dot(self.linear, x)
+        if self.input_linear is not None:
+            value += dot(self.input_linear, u)
+        return value if self.constant is None else value + self.constant
+
+    def gradient(self, x: Float[Array, " N"], u: Float[Array, " M"]) -> tuple[Float[Array, " N"], Float[Array, " M"]]:
+        in_state = matvec(self.Q + self.Q.T, x - self.target)
+        in_input = jnp.zeros_like(u) if self.R is None else matvec(self.R + self.R.T, u)
+        return (
+            in_state if self.linear is None else in_state + self.linear,
+            in_input if self.input_linear is None else in_input + self.input_linear,
+        )
+
+    def _varies(self) -> PyTree:
+        def varies(path: tuple, leaf: Any) -> bool:
+            return is_signal(leaf) or leaf.ndim > _FIELDS[path[0].name][0]
+
+        return jax.tree.map_with_path(varies, self, is_leaf=is_signal)
+
+    def _require_size(self, side: str, size: int, reason: str) -> None:
+        for name, (rank, acts_on) in _FIELDS.items():
+            field = getattr(self, name)
+            if field is not None and rank and acts_on == side:
+                checks.require_shape(f"each step's {name}", field.shape[-rank:], (size,) * rank, reason)
+
+
+class Cost(Costs):
+    """Any JAX function `fn(x, u, params_t)` that returns a scalar.
+
+    Every leaf of the pytree `params` leads with time, or (inside a `Scenario`) is a signal. Constants that you sweep or
+    differentiate belong in `fn`, as a `jax.tree_util.Partial` or an Equinox module. Declare `convex=True` if the cost
+    is convex in (x, u): the oracle's gap is then certified, and one start is enough.
+    """
+
+    fn: Callable[[Array, Array, PyTree], Array]
+    params: PyTree
+    convex: bool = eqx.field(static=True)
+
+    def __init__(self, fn: Callable[[Array, Array, PyTree], Array], params: PyTree = None, convex: bool = False) -> None:
+        if not callable(fn):
+            raise TypeError(f"fn must be a function fn(x, u, params_t), but got {type(fn).__name__}.")
+        self.fn, self.convex = as_pytree(fn), bool(convex)
+        self.params = jax.tree.map_with_path(_parameter, params, is_leaf=lambda leaf: is_signal(leaf) or _is_list(leaf))
+
+    def __check_init__(self) -> None:
+        _ = self.horizon
+
+    def __call__(self, x: Float[Array, " N"], u: Float[Array, " M"]) -> Float[Array, ""]:
+        return jnp.asarray(self.fn(x, u, self.params), float)
+
+    def _varies(self) -> PyTree:
+        return jax.tree.map_with_path(lambda path, _: path[0].name == "params", self, is_leaf=is_signal)
+
+
+def split_time(costs: Costs) -> tuple[Any, Any]:
+    """The parts of `costs` that vary with time, and the rest. `eqx.combine` joins them."""
+    return eqx.partition(costs, costs._varies(), is_leaf=is_signal)
+
+
+def blank_step(costs: Costs) -> Costs:
+    """One step's cost with every array zeroed: the costs' shape, without their values."""
+    varying, fixed = split_time(costs)
+
+    def blank(leaf: Any) -> Array:
+        return jnp.zeros(leaf.shape) if is_signal(leaf) else jnp.zeros(leaf.shape[1:], leaf.dtype)
+
+    return blanked(eqx.combine(jax.tree.map(blank, varying, is_leaf=is_signal), fixed))
+
+
+def blanked(cost: Costs) -> Costs:
+    return jax.tree.map(lambda leaf: jnp.zeros_like(leaf) if eqx.is_array(leaf) else leaf, cost)
+
+
+def check_costs(costs: Costs, system: LinearSystem, *, one_step: bool = False) -> None:
+    """Require costs that suit the plant."""
+    checks.require_type("costs", costs, Costs, "a jonc.Quadratic or a jonc.Cost")
+    N, M = system.state_size, system.input_size
+    if isinstance(costs, Quadratic):
+        costs._require_size("state", N, f"the plant has {N} states")
+        costs._require_size("input", M, f"the plant has {M} inputs")
+        return
+    try:
+        value = jax.eval_shape(lambda: (costs if one_step else blank_step(costs))(jnp.zeros(N), jnp.zeros(M)))
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"The cost's fn(x, u, params_t) fails for {N} states and {M} inputs: {error}") from error
+    checks.require_shape("the value of the cost's fn", value.shape, (), "a scalar")
+
+
+def _field(name: str, value: Any) -> Any:
+    rank = _FIELDS[name][0]
+    if isinstance(value, Signal):
+        if len(value.shape) != rank:
+            raise ValueError(f"The signal for {name} must draw {rank}-dimensional values, but has shape {value.shape}.")
+        return value
+    array = checks.real_array(name, value, ndim=(rank, rank + 1))
+    if rank == 2:
+        checks.require_shape(f"each step's {name}", array.shape[-2:], (array.shape[-1],) * 2, "square")
+        checks.require_semidefinite(name, array)
+    return array
+
+
+def _is_list(value: Any) -> bool:
+    """Whether `value` is a nested list of plain numbers, which is one array and not a pytree of scalars."""
+    return isinstance(value, list) and all(np.isscalar(leaf) for leaf in jax.tree.leaves(value))
+
+
+def _parameter(path: tuple, value: Any) -> Any:
+    if is_signal(value):
+        return value
+    name = "params" + jax.tree_util.keystr(path)
+    array = checks.real_array(name, value)
+    if array.ndim == 0:
+        raise ValueError(f"{name} must lead with a time axis, but is a scalar; put constants inside fn.")
+    # Integer arrays stay integers, since they may be indices.
+    return jnp.asarray(value) if eqx.is_array(value) and not eqx.is_inexact_array(value) else array

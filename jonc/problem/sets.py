@@ -1,0 +1,72 @@
+"""Bounded convex sets U for the offset v."""
+
+import abc
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from jonc import checks
+from jonc.linalg import norm, ratio
+
+
+class ConvexSet(eqx.Module):
+    """A bounded convex set. To add your own, subclass this and write both methods in JAX."""
+
+    @abc.abstractmethod
+    def project(self, point: Float[Array, " M"]) -> Float[Array, " M"]:
+        """The point of the set that is nearest to `point`."""
+
+    @abc.abstractmethod
+    def extreme_point(self, direction: Float[Array, " M"]) -> Float[Array, " M"]:
+        """A point s of the set that maximises `direction · s`."""
+
+
+class Box(ConvexSet):
+    """`low ≤ v ≤ high`, entry by entry. A scalar bound holds for every entry."""
+
+    low: Float[Array, "*M"]
+    high: Float[Array, "*M"]
+
+    def __init__(self, low: ArrayLike | list, high: ArrayLike | list) -> None:
+        self.low = checks.real_array("low", low, ndim=(0, 1), finite=False)
+        self.high = checks.real_array("high", high, ndim=(0, 1), finite=False)
+        if self.low.ndim and self.high.ndim:
+            checks.require_shape("high", self.high.shape, self.low.shape, "that of low")
+        if checks.is_concrete(self.low, self.high):
+            bounds = np.stack(np.broadcast_arrays(self.low, self.high))
+            if np.isinf(bounds).any():
+                raise ValueError("low and high must be finite: the set must be bounded. Give a large bound, not inf.")
+            if (bounds[0] > bounds[1]).any():
+                raise ValueError(f"low must not exceed high, but low = {self.low} and high = {self.high}.")
+
+    def project(self, point: Float[Array, " M"]) -> Float[Array, " M"]:
+        return jnp.minimum(jnp.maximum(point, self.low), self.high)
+
+    def extreme_point(self, direction: Float[Array, " M"]) -> Float[Array, " M"]:
+        return jnp.where(direction > 0, self.high, self.low)
+
+
+class Ball(ConvexSet):
+    """`‖v‖ ≤ radius`."""
+
+    radius: Float[Array, ""] = eqx.field(metadata=checks.POSITIVE)
+
+    def __init__(self, radius: ArrayLike) -> None:
+        self.radius = checks.positive("radius", radius)
+
+    def project(self, point: Float[Array, " M"]) -> Float[Array, " M"]:
+        return point * (self.radius / jnp.maximum(norm(point), self.radius))
+
+    def extreme_point(self, direction: Float[Array, " M"]) -> Float[Array, " M"]:
+        return direction * ratio(self.radius, norm(direction))
+
+
+def check_set(name: str, candidate: ConvexSet, size: int | None = None) -> None:
+    """Require a convex set, and that it suits vectors of `size` entries."""
+    checks.require_type(name, candidate, ConvexSet, "a bounded convex set, such as jonc.Box or jonc.Ball")
+    if size is not None and isinstance(candidate, Box):
+        for bound in (candidate.low, candidate.high):
+            if bound.ndim:
+                checks.require_shape(f"each bound of {name}", bound.shape, (size,), "or be a scalar")

@@ -1,0 +1,1 @@
+"""Rollouts, scenarios and Monte Carlo runs."""

@@ -1,0 +1,43 @@
+"""What went wrong in a trial. Compiled code cannot raise, so it reports flags."""
+
+import enum
+import warnings
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Int
+
+from jonc.checks import is_concrete
+
+
+class Status(enum.IntFlag):
+    """The bits of `run.status` and `result.status`. 0 means that all is well."""
+
+    OK = 0
+    DIVERGED = 1
+    UNCERTIFIED = 2
+    INEXACT = 4
+
+
+_ADVICE = {
+    Status.DIVERGED: "diverged: a cost is not finite, or the state passed 1e15. Check the data, the gains, the "
+    "learning rate and the actuator limits",
+    Status.UNCERTIFIED: "ran with a bank whose certificate fails for this plant. Rebuild it with GainBank.certify",
+    Status.INEXACT: "had an oracle gap above the tolerance. Use float64 (jax_enable_x64), give the oracle more "
+    "steps, or smooth the cost",
+}
+
+
+def flag(condition: Bool[ArrayLike, ""], status: Status) -> Int[Array, ""]:
+    return jnp.where(condition, jnp.int32(status), jnp.int32(0))
+
+
+def warn_about(status: Int[ArrayLike, "*trials"]) -> None:
+    """Turn flags into warnings, where they can be read."""
+    if not is_concrete(status):
+        return
+    flags = np.asarray(status)
+    for bit, advice in _ADVICE.items():
+        if hits := np.count_nonzero(flags & int(bit)):
+            subject = f"{hits} of {flags.size} trials" if flags.ndim else "The run"
+            warnings.warn(f"{subject} {advice}.", RuntimeWarning, stacklevel=3)
