@@ -75,7 +75,7 @@ def diagonal(matrix: Float[Array, "n n"]) -> Float[Array, " n"]:
 def solve_semidefinite(
     matrix: Float[Array, "n n"], right: Float[Array, "n *k"], *, floor: Float[ArrayLike, "*n"] = 0.0
 ) -> Float[Array, "n *k"]:
-    """Solve a symmetric positive semidefinite system by Gauss-Jordan elimination.
+    """Solve a system whose symmetric part is positive semidefinite, by Gauss-Jordan elimination.
 
     An unknown whose pivot is rounding noise, or at most `floor`, is set to 0. A singular system thus gets a finite
     answer, which is a solution if there is one.

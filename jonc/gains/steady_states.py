@@ -3,10 +3,10 @@
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
 from jonc.gains.bank import GainBank, check_bank
-from jonc.linalg import matmul, matvec
+from jonc.linalg import dot, matmul, matvec
 from jonc.problem.sets import ConvexSet, check_set
 from jonc.problem.system import LinearSystem
 
@@ -36,15 +36,15 @@ class Subspace(eqx.Module):
 
 
 class SteadyStates(eqx.Module):
-    """The set Z of Definition 2 for a bank: gain k with the offset v holds the point `y = maps[k] @ v` of `subspace`."""
+    """The set Z of Definition 2 for a bank: gain k with the offset v holds the point `y = maps[k] @ v` of `subspace`.
+
+    `outline` holds the points of Z that lie farthest along each axis, which give an objective's range its scale.
+    """
 
     subspace: Subspace
     maps: Float[Array, "size M M"]
     offsets: ConvexSet
-
-    def select(self, index: Int[Array, ""]) -> "SteadyStates":
-        """The part of Z that one gain reaches."""
-        return SteadyStates(self.subspace, self.maps[index][None], self.offsets)
+    outline: Float[Array, "2*M M"]
 
 
 def steady_states(system: LinearSystem, bank: GainBank, offsets: ConvexSet) -> SteadyStates:
@@ -54,6 +54,7 @@ def steady_states(system: LinearSystem, bank: GainBank, offsets: ConvexSet) -> S
     return reachable(system, bank.gains, offsets)
 
 
+@eqx.filter_jit
 def reachable(system: LinearSystem, gains: Float[Array, "size M N"], offsets: ConvexSet) -> SteadyStates:
     """`steady_states` for bare gains, unchecked."""
     states = steady_state_map(system, gains[0])
@@ -62,4 +63,14 @@ def reachable(system: LinearSystem, gains: Float[Array, "size M N"], offsets: Co
     basis = matmul(basis, jnp.linalg.inv(jnp.linalg.qr(jax.lax.stop_gradient(basis), mode="r")))
     subspace = Subspace(basis[: system.state_size], basis[system.state_size :])
     # The offset that holds a point is v = u + Kz.
-    return SteadyStates(subspace, jnp.linalg.inv(subspace.input_basis + matmul(gains, subspace.state_basis)), offsets)
+    maps = jnp.linalg.inv(subspace.input_basis + matmul(gains, subspace.state_basis))
+    return SteadyStates(subspace, maps, offsets, _outline(*jax.lax.stop_gradient((maps, offsets))))
+
+
+def _outline(maps: Float[Array, "size M M"], offsets: ConvexSet) -> Float[Array, "2*M M"]:
+    def farthest(rows: Float[Array, "size M"]) -> Float[Array, " M"]:
+        corners = jax.vmap(offsets.extreme_point)(rows)
+        best = jnp.argmax(dot(rows, corners))
+        return matvec(maps[best], corners[best])
+
+    return jax.vmap(farthest, in_axes=1)(jnp.concatenate([maps, -maps], axis=1))

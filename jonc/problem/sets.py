@@ -3,6 +3,7 @@
 import abc
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
@@ -61,6 +62,17 @@ class Ball(ConvexSet):
 
     def extreme_point(self, direction: Float[Array, " M"]) -> Float[Array, " M"]:
         return direction * ratio(self.radius, norm(direction))
+
+
+def axis_extremes(region: ConvexSet, size: int) -> Float[Array, "2*M M"]:
+    """The points of the set that lie farthest along each axis, forward and then backward."""
+    return jax.vmap(region.extreme_point)(jnp.concatenate([jnp.eye(size), -jnp.eye(size)]))
+
+
+def extent(region: ConvexSet, size: int) -> Float[Array, " M"]:
+    """How far the set reaches from the origin along each axis, and 1 where it does not."""
+    reach = jnp.abs(axis_extremes(region, size)).max(axis=0)
+    return jnp.where(reach > 0, reach, 1)
 
 
 def check_set(name: str, candidate: ConvexSet, size: int | None = None) -> None:

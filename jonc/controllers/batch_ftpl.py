@@ -1,0 +1,179 @@
+"""BatchFTPL: Algorithm 1 of arXiv:2604.17686, with the disturbances of its first appendix.
+
+    draw σ once
+    every H steps:  (K, v) ← the gain and offset whose steady state minimises ⟨σ, z⟩ + Σ_{s<t} g_s(z)
+    every step:     u = −K x̄ − K0 x^d + v
+
+x̄ is the nominal state, which moves as if w were 0; `x^d = x − x̄`; and `g_t(z, u) = f_t(z + x^d, u − K0 x^d)`.
+"""
+
+import dataclasses
+import warnings
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
+
+from jonc import checks
+from jonc.controllers.controller import Controller, Setup, Step
+from jonc.controllers.perturbations import AdaptivePerturbation, Perturbation
+from jonc.gains.bank import GainBank, check_bank, still_certified
+from jonc.gains.steady_states import SteadyStates, reachable
+from jonc.linalg import dot, matvec
+from jonc.oracles.choice import choose_oracle
+from jonc.oracles.memory import History, Summary
+from jonc.oracles.objectives import TranslatedCost
+from jonc.oracles.oracle import Oracle, Solution
+from jonc.problem import noise
+from jonc.problem.costs import Quadratic
+from jonc.problem.sets import ConvexSet, check_set
+from jonc.problem.system import LinearSystem
+from jonc.status import Status, flag
+
+Pair = tuple[Array, Array]  # a part for the state, and a part for the input
+
+
+class BatchInfo(eqx.Module):
+    """What BatchFTPL holds during a step. `perturbation` is σ on the state, and then on the input."""
+
+    target: Float[Array, " N"]
+    gain_index: Int[Array, ""]
+    offset: Float[Array, " M"]
+    perturbation: Float[Array, " N+M"]
+    gap: Float[Array, ""]
+
+
+class _State(eqx.Module):
+    system: LinearSystem
+    steady: SteadyStates
+    draws: Pair  # e
+    sigma: Pair
+    plan: Solution
+    gain: Float[Array, "M N"]
+    nominal: Float[Array, " N"]
+    memory: Summary | History
+    batch_gradient: Pair  # ∇F_n(z^n), over this batch so far
+    squares: Pair  # Σ_{m<n} ‖∇F_m(z^m)‖², for each entry
+    status: Int[Array, ""]
+
+
+class BatchFTPL(Controller):
+    """Follow the perturbed leader over the steady states that `bank` reaches with `offsets`, one batch at a time.
+
+    `batch_length=None` is `bank.batch_length`, and `oracle=None` is the fastest oracle that suits the cost and the set.
+    A `discount` below 1 forgets old costs, by that factor at each step. `surrogate=True` remembers a convex `Cost` by
+    its second-order expansions, in constant time for each step, in place of its whole history.
+    """
+
+    bank: GainBank
+    offsets: ConvexSet
+    perturbation: Perturbation
+    oracle: Oracle | None
+    discount: Float[Array, ""] = eqx.field(metadata=checks.FRACTION)
+    batch_length: int = eqx.field(static=True)
+    surrogate: bool = eqx.field(static=True)
+
+    def __init__(
+        self,
+        bank: GainBank,
+        offsets: ConvexSet,
+        *,
+        perturbation: Perturbation | None = None,
+        batch_length: int | None = None,
+        oracle: Oracle | None = None,
+        discount: ArrayLike = 1.0,
+        surrogate: bool = False,
+    ) -> None:
+        checks.require_type("bank", bank, GainBank, "a jonc.GainBank, from GainBank.sample or GainBank.certify")
+        check_set("offsets", offsets, bank.gains.shape[1])
+        self.bank, self.offsets, self.oracle, self.surrogate = bank, offsets, oracle, bool(surrogate)
+        self.perturbation = AdaptivePerturbation() if perturbation is None else perturbation
+        checks.require_type("perturbation", self.perturbation, Perturbation, "an Adaptive- or FixedPerturbation")
+        self.batch_length = checks.count("batch_length", bank.batch_length if batch_length is None else batch_length)
+        self.discount = checks.positive("discount", discount)
+        if checks.is_concrete(self.discount) and checks.to_host(self.discount) > 1:
+            raise ValueError(f"discount must lie in (0, 1], but is {discount}.")
+
+    def init(self, setup: Setup, key: PRNGKeyArray) -> _State:
+        N, M = setup.system.B.shape
+        steady = reachable(setup.system, self.bank.gains, self.offsets)
+        draws = noise.exponential(noise.seed_of(key), 0, (N + M,))
+        summarised = self.surrogate or isinstance(setup.cost, Quadratic)
+        subspace = steady.subspace
+        return _State(
+            system=setup.system,
+            steady=steady,
+            draws=(draws[:N], draws[N:]),
+            sigma=(jnp.zeros(N), jnp.zeros(M)),
+            plan=Solution.at_rest(steady),
+            gain=self.bank.gains[0],
+            nominal=setup.x1,
+            memory=Summary.empty(subspace) if summarised else History.empty(subspace, setup.cost, setup.horizon),
+            batch_gradient=(jnp.zeros(N), jnp.zeros(M)),
+            squares=(jnp.zeros(()), jnp.zeros(())),
+            status=flag(~still_certified(self.bank, setup.system), Status.UNCERTIFIED),
+        )
+
+    def replan(self, state: _State) -> _State:
+        # The squares fade as the costs do; otherwise σ would outgrow all that is remembered.
+        fade = self.discount**self.batch_length
+        squares = jax.tree.map(lambda old, new: fade * old + dot(new, new) / len(new), state.squares, state.batch_gradient)
+        sigma = jax.tree.map(jnp.multiply, self.perturbation.sizes(*squares), state.draws)
+
+        leader = state.memory.objective().tilted(state.steady.subspace.pull_back(*sigma))
+        oracle = choose_oracle(self.oracle, self.offsets, quadratic=isinstance(state.memory, Summary))
+        plan = oracle(leader, state.steady, state.plan)
+        return dataclasses.replace(
+            state,
+            sigma=sigma,
+            plan=plan,
+            gain=self.bank.gains[plan.gain_index],
+            batch_gradient=jax.tree.map(jnp.zeros_like, state.batch_gradient),
+            squares=squares,
+            status=state.status | flag(plan.inexact, Status.INEXACT),
+        )
+
+    def act(self, state: _State, x: Float[Array, " N"]) -> Float[Array, " M"]:
+        return state.plan.offset - matvec(state.gain, state.nominal) - matvec(self.bank.gains[0], x - state.nominal)
+
+    def update(self, state: _State, step: Step) -> _State:
+        disturbed = step.x - state.nominal
+        rejection = -matvec(self.bank.gains[0], disturbed)
+        cost = TranslatedCost(step.cost, disturbed, rejection)
+        y = state.plan.coordinates
+        return dataclasses.replace(
+            state,
+            # The applied input drives x̄, so that saturation is not mistaken for a disturbance and nothing winds up.
+            nominal=state.system.step(state.nominal, step.u - rejection),
+            memory=state.memory.add(step.t, cost, y, self.discount),
+            batch_gradient=jax.tree.map(jnp.add, state.batch_gradient, cost.gradient(*state.steady.subspace(y))),
+        )
+
+    @property
+    def period(self) -> int:
+        return self.batch_length
+
+    def info(self, state: _State) -> BatchInfo:
+        plan = state.plan
+        return BatchInfo(plan.state, plan.gain_index, plan.offset, jnp.concatenate(state.sigma), plan.gap)
+
+    def status(self, state: _State) -> Int[Array, ""]:
+        return state.status
+
+    def check(self, setup: Setup) -> None:
+        check_bank(self.bank, setup.system)
+        if self.surrogate and not setup.cost.convex:
+            raise ValueError("surrogate=True needs a convex cost; declare Cost(..., convex=True), or keep the history.")
+        if self.batch_length >= setup.horizon:
+            warnings.warn(
+                f"One batch of {self.batch_length} steps covers the whole horizon of {setup.horizon}, so BatchFTPL "
+                "learns nothing. Use a longer horizon, a longer time step, or faster gains (a larger gamma).",
+                stacklevel=4,
+            )
+        if self.batch_length < self.bank.batch_length:
+            warnings.warn(
+                f"batch_length={self.batch_length} is below the bank's {self.bank.batch_length}, "
+                "so switching between its gains may be unstable.",
+                stacklevel=4,
+            )

@@ -1,0 +1,138 @@
+"""The disturbance-action controller of Agarwal et al., "Online control with adversarial disturbances" (2019).
+
+    u[t] = −K x[t] + a[t] + b,          a[s] = Σ_{i=1..h} M_i w[s−i]
+    y    = G_K b + Σ_{j=1..h} (A − BK)^{j−1} (w[t−j] + B a[t−j])
+
+y is the state that the current (M, b) would have led to. Each step descends on `f_t(y, −Ky + a[t] + b)`, and then
+projects M onto a Frobenius ball and b onto its set.
+"""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import optax
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+
+from jonc import checks
+from jonc.controllers.controller import Controller, Setup, Step
+from jonc.gains.lqr import require_stabilising
+from jonc.gains.steady_states import steady_state_map
+from jonc.linalg import dot, matmul, matvec, safe_sqrt, total
+from jonc.problem.sets import ConvexSet, check_set
+from jonc.problem.system import LinearSystem
+
+
+class Policy(eqx.Module):
+    """DAC's parameters: `weights[i − 1]` is M_i."""
+
+    weights: Float[Array, "h M N"]
+    bias: Float[Array, " M"]
+
+    def action(self, recent: Float[Array, "... h N"]) -> Float[Array, "... M"]:
+        """`Σ M_i w[s−i]`, where `recent` holds the newest disturbance first."""
+        return total(dot(self.weights, recent[..., None, :]).mT)
+
+
+class _State(eqx.Module):
+    system: LinearSystem
+    settle: Float[Array, "N M"]  # G_K
+    echoes: Float[Array, "h N N"]  # (A − BK)^{j−1}
+    responses: Float[Array, "h N M"]  # (A − BK)^{j−1} B
+    policy: Policy
+    disturbances: Float[Array, "2*h N"]  # w[t−1] first
+    optimizer: optax.OptState
+
+
+class DAC(Controller):
+    """Online gradient descent on a linear function of the last `memory` disturbances. It is also called GPC.
+
+    `bias` is False for the published controller, a convex set to learn an offset within it, or True to learn any.
+    `optimizer` is any optax optimiser, and `learning_rate` multiplies its updates. They default to plain gradient
+    descent at 0.01; with an optimiser of your own, `learning_rate` defaults to 1. `radius` bounds ‖M‖.
+    """
+
+    gain: Float[Array, "M N"]
+    learning_rate: Float[Array, ""] = eqx.field(metadata=checks.POSITIVE)
+    radius: Float[Array, ""] = eqx.field(metadata=checks.POSITIVE)
+    bias: ConvexSet | None
+    learns_bias: bool = eqx.field(static=True)
+    memory: int = eqx.field(static=True)
+    optimizer: optax.GradientTransformation | None = eqx.field(static=True)
+
+    def __init__(
+        self,
+        gain: Any,
+        *,
+        memory: int = 5,
+        learning_rate: ArrayLike | None = None,
+        optimizer: optax.GradientTransformation | None = None,
+        radius: ArrayLike = 10.0,
+        bias: ConvexSet | bool = False,
+    ) -> None:
+        self.gain = checks.real_array("gain", gain, ndim=(2,))
+        self.memory, self.radius = checks.count("memory", memory), checks.positive("radius", radius)
+        if optimizer is not None:
+            checks.require_type("optimizer", optimizer, optax.GradientTransformation, "such as optax.adam(1e-2)")
+        if learning_rate is None:
+            learning_rate = 0.01 if optimizer is None else 1.0
+        self.optimizer, self.learning_rate = optimizer, checks.positive("learning_rate", learning_rate, or_zero=True)
+        if not isinstance(bias, bool):
+            check_set("bias", bias, len(self.gain))
+        self.bias, self.learns_bias = None if isinstance(bias, bool) else bias, bias is not False
+
+    def check(self, setup: Setup) -> None:
+        require_stabilising("gain", setup.system, self.gain)
+
+    def init(self, setup: Setup, key: PRNGKeyArray) -> _State:
+        system, (M, N) = setup.system, self.gain.shape
+        loop = system.closed_loop(self.gain)
+        _, echoes = jax.lax.scan(lambda power, _: (matmul(loop, power), power), jnp.eye(N), length=self.memory)
+        policy = self._project(Policy(jnp.zeros((self.memory, M, N)), jnp.zeros(M)))
+        model = system, steady_state_map(system, self.gain), echoes, matmul(echoes, system.B)
+        return _State(*model, policy, jnp.zeros((2 * self.memory, N)), self._rule().init(policy))
+
+    def act(self, state: _State, x: Float[Array, " N"]) -> Float[Array, " M"]:
+        return state.policy.action(state.disturbances[: self.memory]) + state.policy.bias - matvec(self.gain, x)
+
+    def update(self, state: _State, step: Step) -> _State:
+        h = self.memory
+        windows = jnp.stack([state.disturbances[j : j + h] for j in range(h + 1)])  # row j makes a[t−j]
+
+        def ideal(policy: Policy) -> tuple[Float[Array, " N"], Float[Array, " M"]]:
+            actions = policy.action(windows)
+            echoes = dot(state.echoes, windows[0, :, None]) + dot(state.responses, actions[1:, None])
+            y = matvec(state.settle, policy.bias) + total(echoes.T)
+            return y, actions[0] + policy.bias - matvec(self.gain, y)
+
+        # The chain rule through `ideal`, written out: `jax.grad` of its sums compiles to slow pads and scatters.
+        in_state, in_input = step.cost.gradient(*ideal(state.policy))
+        in_y = in_state - matvec(self.gain.T, in_input)
+        in_actions = jnp.concatenate([in_input[None], matvec(state.responses.mT, in_y)])
+        in_weights = dot(in_actions.T[:, None], jnp.moveaxis(windows, 0, -1)[:, None])
+        in_bias = matvec(state.settle.T, in_y) + in_input
+        gradient = Policy(in_weights, in_bias if self.learns_bias else jnp.zeros_like(in_bias))
+
+        def loss(policy: Policy) -> Float[Array, ""]:  # for optimisers that search along a line
+            return step.cost(*ideal(policy))
+
+        extras = {"value": loss(state.policy), "grad": gradient, "value_fn": loss}
+        updates, optimizer = self._rule().update(gradient, state.optimizer, state.policy, **extras)
+        policy = jax.tree.map(lambda value, update: value + self.learning_rate * update, state.policy, updates)
+        w = step.next_x - state.system.step(step.x, step.u)
+        disturbances = jnp.concatenate([w[None], state.disturbances[:-1]])
+        return dataclasses.replace(state, policy=self._project(policy), disturbances=disturbances, optimizer=optimizer)
+
+    def info(self, state: _State) -> Policy:
+        return state.policy
+
+    def _rule(self) -> optax.GradientTransformationExtraArgs:
+        return optax.with_extra_args_support(optax.scale(-1.0) if self.optimizer is None else self.optimizer)
+
+    def _project(self, policy: Policy) -> Policy:
+        size = safe_sqrt(total(total(total(policy.weights**2))))
+        bias = policy.bias if self.bias is None else self.bias.project(policy.bias)
+        weights = policy.weights * (self.radius / jnp.maximum(size, self.radius))
+        return Policy(weights, bias if self.learns_bias else jnp.zeros_like(bias))

@@ -1,0 +1,119 @@
+"""Trials in chunks that fit the cache, spread over every local device and every core."""
+
+import collections
+import contextlib
+import functools
+import os
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.extend.core
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Int, PyTree
+
+from jonc import checks
+from jonc.layout import vmap_inner
+
+# On a CPU, the bank's values for one chunk should stay in the L2 cache. An accelerator needs far more work at a time.
+_CPU_CHUNK, _ACCELERATOR_CHUNK = 256, 32_768
+_CPU_BYTES, _ACCELERATOR_BYTES = 2**28, 2**31
+
+
+def vmap_trials(function: Callable[..., PyTree], *, chunk_size: int | None = None) -> Callable[..., PyTree]:
+    """A faster `jax.jit(jax.vmap(function))` for trials whose data you hold. Every argument leads with trials.
+
+    It lays the trials out for vector instructions, and runs chunks of them on all cores and devices. Keep the function
+    that it returns, which holds the compiled code.
+    """
+
+    def chunk(arguments: PyTree, first: Int[Array, ""], size: int) -> PyTree:
+        return vmap_inner(function)(*jax.tree.map(lambda leaf: _rows(leaf, first, size), arguments))
+
+    def mapped(*arguments: PyTree) -> PyTree:
+        lengths = {np.shape(leaf)[:1] for leaf in jax.tree.leaves(arguments)}
+        if len(lengths) != 1 or () in lengths:
+            raise ValueError(f"Every array must lead with the same number of trials, but they lead with {lengths}.")
+        ((trials,),) = lengths
+        size = min(trials, choose_chunk_size(chunk_size, trials))
+        parts = list(run_chunks(chunk, arguments, trials, size))
+        # The last chunk was moved back to end at the last trial, so its first rows are repeats.
+        parts[-1] = jax.tree.map(lambda leaf: leaf[-trials % size :], parts[-1])
+        return joined(parts)
+
+    return mapped
+
+
+def choose_chunk_size(chunk_size: int | None, trials: int, floats_per_trial: int = 1) -> int:
+    """The user's choice, or else a power of two that suits the device, fits its memory and leaves no worker idle."""
+    if chunk_size is not None:
+        return min(checks.count("chunk_size", chunk_size), trials)
+    cpu = jax.default_backend() == "cpu"
+    most, memory = (_CPU_CHUNK, _CPU_BYTES) if cpu else (_ACCELERATOR_CHUNK, _ACCELERATOR_BYTES)
+    fits = max(1, memory // (floats_per_trial * jnp.result_type(float).itemsize))
+    share = -(-trials // (1 if _tracing() else len(_workers())))
+    return min(most, 1 << (fits.bit_length() - 1), 1 << (share - 1).bit_length(), trials)
+
+
+def run_chunks(chunk: Callable[..., PyTree], shared: PyTree, trials: int, size: int) -> Iterator[PyTree]:
+    """`chunk(shared, first, size)` for first = 0, size, 2·size and so on, in order. Concrete results are on the host."""
+    firsts = range(0, trials, size)
+    if _tracing():
+        stacked = jax.lax.map(lambda first: chunk(shared, first, size), jnp.asarray(firsts, jnp.int32))
+        yield from (jax.tree.map(lambda leaf, index=index: leaf[index], stacked) for index in range(len(firsts)))
+        return
+
+    leaves, layout = jax.tree.flatten(shared)
+    arrays, static = eqx.partition(leaves, eqx.is_array)
+    workers, x64 = _workers()[: len(firsts)], jax.config.jax_enable_x64
+    copies = {device: jax.device_put(arrays, device) for device in set(workers)}
+
+    def work(index: int) -> PyTree:
+        with jax.enable_x64(x64):  # the setting belongs to a thread
+            arrays = copies[workers[index % len(workers)]]
+            return jax.device_get(_compiled(chunk, layout, tuple(static), size, arrays, np.int32(firsts[index])))
+
+    # One call keeps one core busy, and releases the GIL, so threads fill the rest.
+    with contextlib.ExitStack() as stack:
+        pool = ThreadPoolExecutor(len(workers))
+        stack.callback(pool.shutdown, cancel_futures=True)
+        pending: collections.deque[Future] = collections.deque()
+        for index in range(len(firsts)):
+            pending.append(pool.submit(work, index))
+            if len(pending) > 2 * len(workers):
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+
+
+def joined(parts: list[PyTree]) -> PyTree:
+    """Chunks of results, end to end."""
+    join: Any = jnp.concatenate if _tracing() else np.concatenate
+    return jax.tree.map(lambda *leaves: join(leaves), *parts)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))
+def _compiled(chunk: Callable, layout: Any, static: tuple, size: int, arrays: list, first: Array) -> PyTree:
+    return chunk(jax.tree.unflatten(layout, eqx.combine(arrays, list(static))), first, size)
+
+
+def _rows(leaf: Array, first: Array, size: int) -> Array:
+    return jax.lax.dynamic_slice_in_dim(leaf, first, size)
+
+
+def _workers() -> list[Any]:
+    """The device of each thread."""
+    devices = jax.local_devices()
+    if devices[0].platform != "cpu":
+        return 2 * devices  # one chunk is queued while another is fetched
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return devices * max(1, cores // len(devices))
+
+
+def _tracing() -> bool:
+    """Whether this runs under `jit`, `vmap` or `grad`, which threads would escape."""
+    with jax.extend.core.take_current_trace() as trace:
+        return type(trace).__name__ != "EvalTrace"

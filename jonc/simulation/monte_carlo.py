@@ -1,0 +1,177 @@
+"""Many trials of one scenario, each drawn on the device."""
+
+import functools
+from collections.abc import Callable, Mapping
+from typing import Any, Literal
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
+
+from jonc import checks
+from jonc.controllers.controller import Controller
+from jonc.layout import vmap_inner
+from jonc.linalg import ratio
+from jonc.problem.costs import Costs, Quadratic
+from jonc.simulation.chunks import choose_chunk_size, joined, run_chunks
+from jonc.simulation.rollout import Run, check_controller, simulate
+from jonc.simulation.scenario import Scenario, setup_of, trial_key
+from jonc.status import Status, warn_about
+
+Keep = Literal["totals", "moments", "trajectories"]
+
+
+class Trial(eqx.Module):
+    """What a metric is given: one trial's `run`, and its `scenario`, `key`, `costs` and `disturbances`."""
+
+    scenario: Scenario
+    key: PRNGKeyArray
+    run: Run
+
+    @property
+    def costs(self) -> Costs:
+        return self.scenario.sample(self.key)[0]
+
+    @property
+    def disturbances(self) -> Float[Array, "T N"]:
+        return self.scenario.sample(self.key)[1]
+
+
+Metric = Callable[[Trial], PyTree]
+
+
+class Curves(eqx.Module):
+    """A statistic over the trials, at each step."""
+
+    states: Float[Array, "T+1 N"]
+    inputs: Float[Array, "T M"]
+    costs: Float[Array, " T"]
+    cumulative_cost: Float[Array, " T"]
+
+
+class MonteCarloResult(eqx.Module):
+    """Each trial's outcome. `mean` and `std` leave out the trials that diverged. What was not kept is None."""
+
+    total_cost: Float[Array, " trials"]
+    status: Int[Array, " trials"]
+    saturation: Float[Array, " trials"]
+    metrics: dict[str, PyTree]
+    runs: Run | None = None
+    mean: Curves | None = None
+    std: Curves | None = None
+
+
+def monte_carlo(
+    scenario: Scenario,
+    controller: Controller,
+    *,
+    trials: int,
+    key: PRNGKeyArray,
+    metrics: Mapping[str, Metric] | None = None,
+    keep: Keep = "totals",
+    first_trial: int = 0,
+    chunk_size: int | None = None,
+    checkpoint: bool = False,
+    progress: Callable[[int], Any] | None = None,
+) -> MonteCarloResult:
+    """Run `trials` trials, numbered from `first_trial`, on all local devices.
+
+    Trial i depends only on `key` and i, so every controller meets the same trials. `metrics` names JAX functions of one
+    `Trial`, such as `jonc.regret`. `keep="moments"` adds `mean` and `std` over time, and `keep="trajectories"` adds
+    every `Run` as well. `progress` is called with the number of trials in each chunk that ends. It works under `jit`
+    and `grad`, where `checkpoint` saves memory; outside them, the results are NumPy arrays.
+    """
+    setup = setup_of(scenario)
+    check_controller(controller, setup)
+    trials, first_trial = checks.count("trials", trials), checks.count("first_trial", first_trial, least=0)
+    if first_trial + trials >= 2**31:
+        raise ValueError(f"Trials are numbered below 2**31, but these would reach {first_trial + trials:,}.")
+    if keep not in ("totals", "moments", "trajectories"):
+        raise ValueError(f"keep must be 'totals', 'moments' or 'trajectories', but is {keep!r}.")
+    metrics = {} if metrics is None else metrics
+    if not isinstance(metrics, Mapping) or not all(map(callable, metrics.values())):
+        raise TypeError("metrics must map names to functions of one trial, as in {'regret': jonc.regret}.")
+
+    size = choose_chunk_size(chunk_size, trials, _floats_per_trial(scenario, keep, bool(metrics)))
+    span = np.int32(first_trial), np.int32(trials)
+    job = _Job(scenario, controller, checks.random_key(key), dict(metrics), *span, keep, checkpoint)
+    parts, moments = [], None
+    for index, (part, more) in enumerate(run_chunks(_run_chunk, job, trials, size)):
+        count = min(size, trials - index * size)
+        parts.append(part if count == size else jax.tree.map(lambda leaf, count=count: leaf[:count], part))
+        moments = more if moments is None else moments.merged(more)
+        if progress is not None:
+            progress(count)
+    totals, status, saturation, measured, runs = joined(parts)
+    warn_about(status)
+    return MonteCarloResult(totals, status, saturation, measured, runs, *(moments.summary() if moments else ()))
+
+
+class Moments(eqx.Module):
+    """The mean of some trials and their squared deviations from it, in a form that merges without cancellation."""
+
+    count: Float[Array, ""]
+    mean: PyTree
+    squares: PyTree
+
+    @classmethod
+    def of(cls, values: PyTree, counted: Bool[Array, " trials"]) -> "Moments":
+        def total(leaf: Array) -> Array:
+            return jnp.where(counted, leaf.T, 0).sum(axis=-1).T
+
+        count = counted.sum().astype(float)
+        mean = jax.tree.map(lambda leaf: ratio(total(leaf), count), values)
+        return cls(count, mean, jax.tree.map(lambda leaf, mean: total((leaf - mean) ** 2), values, mean))
+
+    def merged(self, other: "Moments") -> "Moments":
+        count = self.count + other.count
+        share = other.count / (count + (count == 0))
+        shift = jax.tree.map(lambda own, new: new - own, self.mean, other.mean)
+        mean = jax.tree.map(lambda own, shift: own + share * shift, self.mean, shift)
+        squares = jax.tree.map(lambda a, b, d: a + b + d**2 * self.count * share, self.squares, other.squares, shift)
+        return Moments(count, mean, squares)
+
+    def summary(self) -> tuple[PyTree, PyTree]:
+        """The mean and the standard deviation. With no trials, both are NaN."""
+        with np.errstate(invalid="ignore"):
+            mean = jax.tree.map(lambda mean: mean * (self.count / self.count), self.mean)
+            return mean, jax.tree.map(lambda squares: (squares / self.count) ** 0.5, self.squares)
+
+
+class _Job(eqx.Module):
+    scenario: Scenario
+    controller: Controller
+    key: PRNGKeyArray
+    metrics: dict[str, Metric]
+    first_trial: Any
+    trials: Any
+    keep: Keep = eqx.field(static=True)
+    checkpoint: bool = eqx.field(static=True)
+
+
+def _run_chunk(job: _Job, first: Int[Array, ""], size: int) -> tuple[tuple, Moments | None]:
+    job = checks.in_working_precision(job)
+    numbers = first + jnp.arange(size, dtype=jnp.int32)
+    outcome, curves = vmap_inner(functools.partial(_run_trial, job))(job.first_trial + numbers)
+    counted = (numbers < job.trials) & (outcome[1] & int(Status.DIVERGED) == 0)
+    return outcome, None if curves is None else Moments.of(curves, counted)
+
+
+def _run_trial(job: _Job, number: Int[Array, ""]) -> tuple[tuple, Curves | None]:
+    scenario, key = job.scenario, trial_key(job.key, number)
+    run = simulate(scenario.system, job.controller, scenario.stream(key), scenario.x1, key, job.checkpoint)
+    measured = {name: metric(Trial(scenario, key, run)) for name, metric in job.metrics.items()}
+    outcome = run.total_cost, run.status, run.saturation, measured, run if job.keep == "trajectories" else None
+    return outcome, None if job.keep == "totals" else Curves(run.states, run.inputs, run.costs, jnp.cumsum(run.costs))
+
+
+def _floats_per_trial(scenario: Scenario, keep: Keep, has_metrics: bool) -> int:
+    """A rough bound on the memory that one trial needs."""
+    N, M = scenario.system.B.shape
+    gains = 100 if scenario.bank is None else len(scenario.bank)
+    streamed = isinstance(scenario.costs, Quadratic) and not callable(scenario.disturbances)
+    steps = 1 if streamed and keep == "totals" and not has_metrics else scenario.horizon
+    history = 0 if isinstance(scenario.costs, Quadratic) else gains * scenario.horizon * (N + M)
+    return 4 * (steps * (N + M) + N * N + gains * M * M) + history

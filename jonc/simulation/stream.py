@@ -1,0 +1,113 @@
+"""One trial's costs and disturbances, and the `lax.scan` that walks through them."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
+
+from jonc import checks
+from jonc.problem.costs import Costs, check_costs, split_time
+from jonc.problem.signals import Signal, draw_all, is_signal, signals_in, start_all
+from jonc.problem.system import LinearSystem
+
+StepFunction = Callable[[Any, Int[Array, ""], Costs, Float[Array, " N"]], tuple[Any, PyTree]]
+Stretch = Callable[[PyTree, PyTree, int], tuple[PyTree, PyTree]]  # (carry, rows, length) -> (carry, records)
+
+
+class Stream(eqx.Module):
+    """Arrays are read row by row, and signals are drawn as they are needed, so they take no memory."""
+
+    costs: Costs
+    disturbances: Float[Array, "T N"] | Signal
+    horizon: int = eqx.field(static=True)
+    key: PRNGKeyArray | None = None
+
+    def scan(
+        self,
+        step: StepFunction,
+        carry: Any,
+        *,
+        period: int | None = None,
+        before_period: Callable[[Any], Any] = lambda carry: carry,
+        checkpoint: bool = False,
+    ) -> tuple[Any, PyTree]:
+        """Run `step(carry, t, cost, w) -> (carry, record)` over the horizon, and stack the records.
+
+        `before_period` runs in an outer loop, since a `cond` inside the step could come to run at every step.
+        With `checkpoint`, the backward pass stores about √horizon steps and computes the rest again.
+        """
+        varying, fixed = split_time(self.costs)
+        drawn, stored = eqx.partition((varying, self.disturbances), is_signal, is_leaf=is_signal)
+        signals, layout = jax.tree.flatten(drawn, is_leaf=is_signal)
+
+        def one_step(state: tuple, row: PyTree) -> tuple[tuple, PyTree]:
+            t, sources, carry = state
+            sources, values = draw_all(signals, sources, t)
+            varying, w = eqx.combine(jax.tree.unflatten(layout, values), row)
+            carry, record = step(carry, t, eqx.combine(varying, fixed), w)
+            return (t + 1, sources, carry), record
+
+        def one_period(state: tuple, rows: PyTree, length: int) -> tuple[tuple, PyTree]:
+            return jax.lax.scan(one_step, (*state[:2], before_period(state[2])), rows, length)
+
+        run: Stretch = one_period if period is None else functools.partial(_in_blocks, one_period, period)
+        if checkpoint:
+            block = (period or 1) * math.ceil(math.sqrt(self.horizon) / (period or 1))
+            run = functools.partial(_in_blocks, jax.checkpoint(run, static_argnums=2), block)
+        sources = [] if self.key is None else start_all(signals, self.key)
+        (_, _, carry), records = run((jnp.int32(0), sources, carry), stored, self.horizon)
+        return carry, records
+
+    def arrays(self) -> tuple[Costs, Float[Array, "T N"]]:
+        """The costs and disturbances, with every signal drawn."""
+        varying, fixed = split_time(self.costs)
+        drawn, stored = eqx.partition((varying, self.disturbances), is_signal, is_leaf=is_signal)
+        signals, layout = jax.tree.flatten(drawn, is_leaf=is_signal)
+        if not signals or self.key is None:
+            return self.costs, stored[1]
+        steps = jnp.arange(self.horizon, dtype=jnp.int32)
+        _, values = jax.lax.scan(functools.partial(draw_all, signals), start_all(signals, self.key), steps)
+        varying, disturbances = eqx.combine(jax.tree.unflatten(layout, values), stored)
+        return eqx.combine(varying, fixed), disturbances
+
+
+def recorded_stream(system: LinearSystem, costs: Costs, disturbances: Any) -> Stream:
+    """A checked stream of the user's arrays."""
+    if signals_in((costs, disturbances)):
+        raise TypeError("Signals need a Scenario; draw their values with `costs, disturbances = scenario.sample(key)`.")
+    disturbances = checks.real_array("disturbances", disturbances, ndim=(2,))
+    stream = Stream(costs, disturbances, len(disturbances))
+    check_stream(stream, system)
+    return stream
+
+
+def check_stream(stream: Stream, system: LinearSystem) -> None:
+    check_costs(stream.costs, system)
+    shape, N = stream.disturbances.shape, system.state_size
+    lengths = {"costs": stream.costs.horizon, "disturbances": None if is_signal(stream.disturbances) else shape[0]}
+    for name, length in lengths.items():
+        if length not in (None, stream.horizon):
+            raise ValueError(f"The horizons disagree: the {name} have {length} steps, where {stream.horizon} are run.")
+    each = shape if is_signal(stream.disturbances) else shape[1:]
+    checks.require_shape("each step's disturbances", each, (N,), "one entry for each state")
+    for signal in signals_in((stream.costs, stream.disturbances)):
+        signal.require_horizon(stream.horizon)
+
+
+def _in_blocks(run: Stretch, block: int, carry: PyTree, rows: PyTree, length: int) -> tuple[PyTree, PyTree]:
+    """`run` on each block of steps in turn. The last block may be short."""
+    count, rest = divmod(length, block)
+    whole, parts = count * block, []
+    if count:
+        blocks = jax.tree.map(lambda leaf: leaf[:whole].reshape(count, block, *leaf.shape[1:]), rows)
+        carry, records = jax.lax.scan(lambda carry, rows: run(carry, rows, block), carry, blocks, count)
+        parts.append(jax.tree.map(lambda leaf: leaf.reshape(whole, *leaf.shape[2:]), records))
+    if rest:
+        carry, records = run(carry, jax.tree.map(lambda leaf: leaf[whole:], rows), rest)
+        parts.append(records)
+    return carry, jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *parts)
