@@ -18,6 +18,15 @@ TINY = 6
 T = TypeVar("T")
 
 
+def stored(value: Float[Array, "..."]) -> Float[Array, "..."]:
+    """`value`, computed once.
+
+    XLA's CPU back end copies a chain of cheap operations into each of its users, until the loops are too large to
+    vectorise. It never copies a division, and cannot prove that this one is by 1, since `0 * value` may be NaN.
+    """
+    return value / (1 + 0 * jax.lax.stop_gradient(value))
+
+
 def total(terms: Float[Array, "... n"]) -> Float[Array, "..."]:
     """The sum over the last axis."""
     if terms.shape[-1] > TINY:
@@ -26,7 +35,11 @@ def total(terms: Float[Array, "... n"]) -> Float[Array, "..."]:
 
 
 def dot(a: Float[Array, "... n"], b: Float[Array, "... n"]) -> Float[Array, "..."]:
-    return total(a * b)
+    if a.shape[-1] > TINY:
+        return (a * b).sum(axis=-1)
+    # Slicing before multiplying keeps XLA from storing the whole broadcast product.
+    terms = (left * right for left, right in zip(jnp.unstack(a, axis=-1), jnp.unstack(b, axis=-1), strict=True))
+    return functools.reduce(operator.add, terms)
 
 
 def matvec(matrix: Float[Array, "... m n"], vector: Float[Array, " n"]) -> Float[Array, "... m"]:
@@ -38,7 +51,7 @@ def matvec(matrix: Float[Array, "... m n"], vector: Float[Array, " n"]) -> Float
 def matmul(a: Float[Array, "... m k"], b: Float[Array, "... k n"]) -> Float[Array, "... m n"]:
     if a.shape[-1] > TINY:
         return jnp.matmul(a, b, precision="highest")
-    return dot(a[..., :, None, :], b.mT[..., None, :, :])
+    return stored(dot(a[..., :, None, :], b.mT[..., None, :, :]))
 
 
 def congruence(matrix: Float[Array, "n n"], basis: Float[Array, "n m"]) -> Float[Array, "m m"]:

@@ -1,0 +1,41 @@
+"""Regret, as metrics for `monte_carlo`."""
+
+from typing import Literal, get_args
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from jonc.analysis.policy_hindsight import BestPolicy, clairvoyant_of_stream, dac_of_stream
+from jonc.analysis.steady_hindsight import BestSteadyState, best_of_stream
+from jonc.simulation.monte_carlo import Trial
+from jonc.simulation.scenario import Scenario
+
+Benchmark = Literal["Z", "X", "dac", "clairvoyant"]
+
+
+def regret(trial: Trial, *, against: Benchmark = "Z") -> Float[Array, ""]:
+    """The trial's total cost less a benchmark's.
+
+    The benchmarks are the best steady state in Z or in X, the best DAC policy (the base gain, memory 5, and a bias),
+    and the clairvoyant inputs.
+    """
+    return trial.run.total_cost - hindsight(trial.scenario, trial.key, against).cost
+
+
+def regret_curve(trial: Trial, *, against: Benchmark = "Z") -> Float[Array, " T"]:
+    """The regret after each step, against the benchmark that is best over the whole horizon."""
+    return jnp.cumsum(trial.run.costs - hindsight(trial.scenario, trial.key, against).costs)
+
+
+def hindsight(scenario: Scenario, key: PRNGKeyArray, against: Benchmark) -> BestSteadyState | BestPolicy:
+    if against not in get_args(Benchmark):
+        raise ValueError(f"against must be one of {get_args(Benchmark)}, but is {against!r}.")
+    system, stream = scenario.system, scenario.stream(key)
+    if against == "clairvoyant":
+        return clairvoyant_of_stream(system, stream, scenario.x1)
+    if scenario.bank is None or scenario.offsets is None:
+        raise ValueError(f"Regret against {against} needs the scenario's bank= and offsets=.")
+    gains = scenario.bank.gains
+    if against == "dac":
+        return dac_of_stream(system, gains[0], stream, scenario.x1, 5, True)
+    return best_of_stream(system, gains if against == "Z" else gains[:1], scenario.offsets, stream, None)

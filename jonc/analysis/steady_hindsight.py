@@ -1,0 +1,92 @@
+"""The best steady state in hindsight: `min_{(z, u) ∈ Z} Σ_t g_t(z, u)`, which Theorem 1 measures regret against."""
+
+from typing import Any, Literal
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from jonc import checks
+from jonc.gains.bank import GainBank, check_bank
+from jonc.gains.steady_states import reachable
+from jonc.linalg import RunningSum, matvec
+from jonc.oracles.choice import choose_oracle
+from jonc.oracles.memory import History, Summary
+from jonc.oracles.objectives import TranslatedCost
+from jonc.oracles.oracle import Oracle
+from jonc.problem.costs import Costs, Quadratic, blank_step
+from jonc.problem.sets import ConvexSet, check_set
+from jonc.problem.system import LinearSystem, check_system
+from jonc.simulation.stream import Stream, recorded_stream
+from jonc.status import Status, flag, warn_about
+
+
+class BestSteadyState(eqx.Module):
+    """`cost` is the total of `costs`, and is at most `gap` above the least."""
+
+    cost: Float[Array, ""]
+    costs: Float[Array, " T"]
+    state: Float[Array, " N"]
+    input: Float[Array, " M"]
+    gain_index: Int[Array, ""]
+    offset: Float[Array, " M"]
+    gap: Float[Array, ""]
+    status: Int[Array, ""]
+
+
+def best_steady_state(
+    system: LinearSystem,
+    bank: GainBank,
+    offsets: ConvexSet,
+    costs: Costs,
+    disturbances: Any,
+    *,
+    within: Literal["Z", "X"] = "Z",
+    oracle: Oracle | None = None,
+) -> BestSteadyState:
+    """The steady state that would have cost least: within Z, the whole bank's, or within X, the base gain's.
+
+    The base gain rejects the disturbances, as it does for BatchFTPL. Actuator limits are ignored.
+    """
+    check_system(system)
+    check_bank(bank, system)
+    check_set("offsets", offsets, system.input_size)
+    if within not in ("Z", "X"):
+        raise ValueError(f"within must be 'Z' or 'X', but is {within!r}.")
+    gains = bank.gains if within == "Z" else bank.gains[:1]
+    best = best_of_stream(system, gains, offsets, recorded_stream(system, costs, disturbances), oracle)
+    warn_about(best.status)
+    return best
+
+
+@eqx.filter_jit
+def best_of_stream(
+    system: LinearSystem, gains: Float[Array, "size M N"], offsets: ConvexSet, stream: Stream, oracle: Oracle | None
+) -> BestSteadyState:
+    system, gains, offsets, stream = checks.in_working_precision((system, gains, offsets, stream))
+    steady = reachable(system, gains, offsets)
+    subspace, origin, at_rest = steady.subspace, jnp.zeros(system.input_size), jnp.zeros(system.state_size)
+
+    def translate(disturbed: Array, cost: Costs, w: Array) -> tuple[Array, TranslatedCost]:
+        rejection = -matvec(gains[0], disturbed)
+        return system.step(disturbed, rejection, w), TranslatedCost(cost, disturbed, rejection)
+
+    def remember(carry: tuple, t: Array, cost: Costs, w: Array) -> tuple[tuple, None]:
+        disturbed, memory, at_origin = carry
+        disturbed, translated = translate(disturbed, cost, w)
+        return (disturbed, memory.add(t, translated, origin, 1.0), at_origin.add(translated(at_rest, origin))), None
+
+    quadratic = isinstance(stream.costs, Quadratic)
+    memory = Summary.empty(subspace) if quadratic else History.empty(subspace, blank_step(stream.costs), stream.horizon)
+    (_, memory, at_origin), _ = stream.scan(remember, (at_rest, memory, RunningSum.zeros_like(jnp.zeros(()))))
+    objective = memory.objective()
+    best = choose_oracle(oracle, offsets, quadratic=quadratic)(objective, steady)
+    total = objective(best.coordinates) + (at_origin.value if quadratic else 0)  # a summary has no constant term
+
+    def pay(disturbed: Array, t: Array, cost: Costs, w: Array) -> tuple[Array, Array]:
+        disturbed, translated = translate(disturbed, cost, w)
+        return disturbed, translated(best.state, best.input)
+
+    status = flag(best.inexact, Status.INEXACT) | flag(~jnp.isfinite(total), Status.DIVERGED)
+    costs = stream.scan(pay, at_rest)[1]
+    return BestSteadyState(total, costs, best.state, best.input, best.gain_index, best.offset, best.gap, status)

@@ -1,0 +1,77 @@
+"""Theorem 1 of arXiv:2604.17686, for costs on the state. It is exported as `jonc.theorem`.
+
+    H = ⌈ln 2κ / −ln(1 − γ)⌉        C = 1 − ln 2κ / ln(1 − γ) + 8κ³/γ²
+    η = 1 / (5 L √(2NTC))           E[regret] ≲ 10 N L D √(2NTC)
+
+L is a Lipschitz constant of the costs on the ball that holds the states, and D is that ball's radius.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from jonc import checks
+from jonc.controllers.batch_ftpl import BatchFTPL
+from jonc.controllers.perturbations import FixedPerturbation
+from jonc.gains.bank import GainBank, check_bank
+from jonc.problem.sets import Ball, ConvexSet, axis_extremes, check_set
+from jonc.problem.system import LinearSystem, initial_state
+
+__all__ = ["batch_length", "controller", "eta", "regret_bound", "state_bound", "steady_state_bound"]
+
+
+def batch_length(bank: GainBank) -> int:
+    """The theorem's H, at least 1. `bank.batch_length` is often far shorter, and as stable."""
+    return max(1, math.ceil(_mixing_time(bank) - 1e-12))
+
+
+def eta(bank: GainBank, *, lipschitz: float, horizon: int) -> float:
+    """The rate of the exponential perturbation."""
+    return 1 / (5 * _scale(bank, lipschitz, horizon))
+
+
+def steady_state_bound(system: LinearSystem, bank: GainBank, offsets: ConvexSet) -> float:
+    """`Z̄ = κ‖B‖U/γ`, which bounds the norm of every point of Z. U bounds the norm of the offsets."""
+    check_bank(bank, system)
+    check_set("offsets", offsets, system.input_size)
+    corner = np.abs(checks.to_host(axis_extremes(offsets, system.input_size))).max(axis=0)
+    largest = offsets.radius if isinstance(offsets, Ball) else np.linalg.norm(corner)
+    return float(bank.kappa) * float(np.linalg.norm(checks.to_host(system.B), 2)) * float(largest) / float(bank.gamma)
+
+
+def state_bound(system: LinearSystem, bank: GainBank, offsets: ConvexSet, *, x1: Any = None, noise: float = 0.0) -> float:
+    """`Z̄ + κ·max(‖x1‖ + Z̄, 4Z̄) + κW/γ`, which bounds the state where W = `noise` bounds each ‖w‖.
+
+    The paper assumes such a bound. This one follows from each batch halving the distance to its target.
+    """
+    start = float(np.linalg.norm(checks.to_host(initial_state(system, x1))))
+    steady, kappa = steady_state_bound(system, bank, offsets), float(bank.kappa)
+    disturbed = kappa * float(checks.positive("noise", noise, or_zero=True)) / float(bank.gamma)
+    return steady + kappa * max(start + steady, 4 * steady) + disturbed
+
+
+def regret_bound(
+    system: LinearSystem, bank: GainBank, offsets: ConvexSet, *, lipschitz: float, horizon: int, x1: Any = None
+) -> float:
+    """The leading term of the bound on expected regret, for an exact oracle."""
+    return 10 * system.state_size * state_bound(system, bank, offsets, x1=x1) * _scale(bank, lipschitz, horizon)
+
+
+def controller(bank: GainBank, offsets: ConvexSet, *, lipschitz: float, horizon: int) -> BatchFTPL:
+    """BatchFTPL with the theorem's H and η. At any practical horizon, the default BatchFTPL costs far less."""
+    perturbation = FixedPerturbation(eta(bank, lipschitz=lipschitz, horizon=horizon))
+    return BatchFTPL(bank, offsets, perturbation=perturbation, batch_length=batch_length(bank))
+
+
+def _mixing_time(bank: GainBank) -> float:
+    checks.require_type("bank", bank, GainBank, "a jonc.GainBank")
+    gamma = float(bank.gamma)
+    return 0.0 if gamma >= 1 else math.log(2 * float(bank.kappa)) / -math.log1p(-gamma)
+
+
+def _scale(bank: GainBank, lipschitz: float, horizon: int) -> float:
+    """`L √(2NTC)`."""
+    checks.positive("lipschitz", lipschitz)
+    C = 1 + _mixing_time(bank) + 8 * float(bank.kappa) ** 3 / float(bank.gamma) ** 2
+    return float(lipschitz) * math.sqrt(2 * bank.gains.shape[-1] * checks.count("horizon", horizon) * C)

@@ -1,0 +1,169 @@
+"""Fit a controller's settings to a scenario, by stochastic gradient descent through its rollouts."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from jonc import checks
+from jonc.controllers.controller import Controller, period_of
+from jonc.gains.bank import GainBank, requested_limits
+from jonc.gains.search import farthest, within
+from jonc.progress import progress_bar
+from jonc.simulation.monte_carlo import monte_carlo
+from jonc.simulation.rollout import check_controller
+from jonc.simulation.scenario import Scenario, setup_of
+
+# For each domain: the map onto the real line, where the optimiser works, and the map back.
+_MAPS: dict[str | None, tuple[Callable, Callable]] = {
+    None: (jnp.asarray, jnp.asarray),
+    "positive": (jnp.log, jnp.exp),
+    "fraction": (lambda value: jax.scipy.special.logit(jnp.minimum(value, 0.999)), jax.nn.sigmoid),
+}
+
+
+class Tuned(eqx.Module):
+    """The tuned controller, its mean cost on fresh trials before and after, and the training cost at each step."""
+
+    controller: Controller
+    cost_before: float
+    cost_after: float
+    history: Float[np.ndarray, " steps"]
+
+
+def tune(
+    scenario: Scenario,
+    controller: Controller,
+    where: Callable[[Any], Any],
+    *,
+    key: PRNGKeyArray,
+    optimizer: optax.GradientTransformation | None = None,
+    steps: int = 100,
+    trials: int = 64,
+    test_trials: int = 1024,
+    checkpoint: bool = False,
+    progress: bool = True,
+) -> Tuned:
+    """Lower the mean total cost by moving the leaves that `where` picks, as in `lambda c: c.learning_rate`.
+
+    Each step draws `trials` new trials, and the cost is divided by its first value. Positive settings move on a log
+    scale, and the discount on a logit scale. A bank's gains keep the limits that it was given, and keep halving an
+    error within the controller's batch. The default optimiser is Adam, at a rate that falls from 0.1 to 0.
+    """
+    setup, steps = setup_of(scenario), checks.count("steps", steps)
+    check_controller(controller, setup)
+    controller = checks.in_working_precision(controller)
+    chosen = _chosen_leaves(controller, where)
+    leaves, layout = jax.tree.flatten(controller)
+    rule = optax.with_extra_args_support(optimizer or optax.adam(optax.cosine_decay_schedule(0.1, steps)))
+    training, testing = jax.random.split(checks.random_key(key))
+
+    def built(free: dict[int, Array]) -> Controller:
+        moved = {index: _MAPS[chosen[index]][1](value) for index, value in free.items()}
+        return jax.tree.unflatten(layout, [moved.get(index, leaf) for index, leaf in enumerate(leaves)])
+
+    def tested(controller: Controller) -> float:
+        return float(monte_carlo(scenario, controller, trials=test_trials, key=testing).total_cost.mean())
+
+    before = tested(controller)
+    if not np.isfinite(before):
+        raise ValueError("The controller diverges before any tuning; start from settings at which its cost is finite.")
+
+    @jax.jit
+    def descend(free: dict[int, Array], state: optax.OptState, key: PRNGKeyArray) -> tuple:
+        def loss(free: dict[int, Array]) -> Float[Array, ""]:
+            result = monte_carlo(scenario, built(free), trials=trials, key=key, checkpoint=checkpoint)
+            return result.total_cost.mean() / (abs(before) or 1)
+
+        value, gradient = jax.value_and_grad(loss)(free)
+        updates, state = rule.update(gradient, state, free, value=value, grad=gradient, value_fn=loss)
+        return value * (abs(before) or 1), optax.apply_updates(free, updates), state
+
+    free = {index: _MAPS[domain][0](leaves[index]) for index, domain in chosen.items()}
+    state, history, safe = rule.init(free), [], free
+    with progress_bar("Tuning", steps, shown=progress) as advance:
+        for step in range(steps):
+            value, moved, moved_state = descend(free, state, jax.random.fold_in(training, step))
+            history.append(float(value))
+            if np.isfinite(value) and all(np.isfinite(leaf).all() for leaf in moved.values()):
+                safe, state = free, moved_state
+                free = _within_limits(moved, controller, scenario)
+            else:  # the last step went too far
+                free = jax.tree.map(lambda good, bad: (good + bad) / 2, safe, free)
+            advance(1)
+    tuned = _certified(built(free), scenario)
+    after = tested(tuned)
+    if not after <= before:
+        warnings.warn(f"Tuning raised the cost from {before:.6g} to {after:.6g}; try a smaller rate.", stacklevel=2)
+    return Tuned(tuned, before, after, np.array(history))
+
+
+def _chosen_leaves(controller: Controller, where: Callable[[Any], Any]) -> dict[int, str | None]:
+    """The position of each leaf that `where` picks, and its domain."""
+    paths, layout = jax.tree.flatten_with_path(controller)
+    markers = [object() for _ in paths]
+    picked = jax.tree.leaves(where(jax.tree.unflatten(layout, markers)))
+    if not picked or any(leaf not in markers for leaf in picked):
+        raise ValueError("where must pick array leaves of the controller, as in lambda c: c.perturbation.scale.")
+    chosen = {}
+    for index in map(markers.index, picked):
+        path, leaf = paths[index]
+        name, owner = jax.tree_util.keystr(path), _owner(controller, path)
+        if not (eqx.is_inexact_array(leaf) or isinstance(leaf, float)):
+            raise ValueError(f"controller{name} is not a float, so it cannot be tuned.")
+        if "._certified" in name or (isinstance(owner, GainBank) and path[-1].name != "gains"):
+            raise ValueError("Of a bank, only the gains can be tuned; pick lambda c: c.bank.gains.")
+        field = getattr(owner, "__dataclass_fields__", {}).get(getattr(path[-1], "name", None))
+        chosen[index] = field.metadata.get("domain") if field else None
+        if chosen[index] and (np.asarray(leaf) <= 0).any():
+            raise ValueError(f"controller{name} is tuned on a log scale, so it must start above 0.")
+    return chosen
+
+
+def _owner(node: Any, path: tuple) -> Any:
+    for entry in path[:-1]:
+        match entry:
+            case jax.tree_util.GetAttrKey():
+                node = getattr(node, entry.name)
+            case jax.tree_util.SequenceKey():
+                node = node[entry.idx]
+            case jax.tree_util.DictKey():
+                node = node[entry.key]
+            case _:
+                return None
+    return node
+
+
+def _within_limits(free: dict[int, Array], start: Controller, scenario: Scenario) -> dict[int, Array]:
+    """Pull each gain that has left its limits back toward where it began, so that it slides along them."""
+    A, B = checks.to_host(scenario.system.A), checks.to_host(scenario.system.B)
+    kept = dict(free)
+    for index, (path, leaf) in enumerate(jax.tree.leaves_with_path(start)):
+        if index not in free or getattr(path[-1], "name", None) not in ("gain", "gains"):
+            continue
+        if np.shape(leaf)[-2:] != B.T.shape:
+            continue
+        if isinstance(bank := _owner(start, path), GainBank):
+            admissible = within(A, B, *requested_limits(bank), period_of(start) or bank.batch_length)
+        else:
+            admissible = within(A, B, None, None, 2**20)
+        first, last = (checks.to_host(gains).reshape(-1, *B.T.shape) for gains in (leaf, free[index]))
+        pulled = [farthest(old, new - old, admissible) for old, new in zip(first, last, strict=True)]
+        kept[index] = jnp.asarray(np.reshape(pulled, np.shape(leaf)), float)
+    return kept
+
+
+def _certified(controller: Controller, scenario: Scenario) -> Controller:
+    def certify(node: Any) -> Any:
+        if not isinstance(node, GainBank) or np.array_equal(node.gains, node._certified[2]):
+            return node
+        gamma, kappa = requested_limits(node)
+        return GainBank.certify(scenario.system, node.gains, gamma=gamma, kappa=kappa)
+
+    return jax.tree.map(certify, controller, is_leaf=lambda node: isinstance(node, GainBank))

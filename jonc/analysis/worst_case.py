@@ -1,0 +1,153 @@
+"""The bounded disturbances, or targets, that cost a controller most."""
+
+from collections.abc import Callable
+from typing import Any, Literal
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from jonc import checks
+from jonc.controllers.controller import Controller, Setup
+from jonc.layout import vmap_inner
+from jonc.linalg import norm, ratio
+from jonc.problem.costs import Cost, Costs, Quadratic, blank_step
+from jonc.problem.sets import Ball, ConvexSet, check_set
+from jonc.problem.system import LinearSystem, initial_state
+from jonc.simulation.rollout import check_controller, simulate
+from jonc.simulation.stream import Stream, recorded_stream
+from jonc.status import warn_about
+
+Trace = Float[Array, "T N"]
+_SCREENED = 32  # simple traces that are tried for each start
+
+
+class WorstCase(eqx.Module):
+    """`rollout(system, controller, costs, disturbances, x1=x1, key=key)` replays `total_cost`."""
+
+    costs: Costs
+    disturbances: Trace
+    total_cost: Float[Array, ""]
+    history: Float[Array, " steps"]  # the highest cost after each step of the search
+
+
+def worst_case(
+    system: LinearSystem,
+    controller: Controller,
+    costs: Costs,
+    *,
+    key: PRNGKeyArray,
+    bound: ConvexSet | None = None,
+    energy: float | None = None,
+    over: Literal["disturbances", "targets"] = "disturbances",
+    horizon: int | None = None,
+    disturbances: Any = None,
+    x1: Any = None,
+    starts: int = 16,
+    steps: int = 300,
+) -> WorstCase:
+    """Search for the trace δ that costs most when added to the `disturbances` (0 by default), or to the targets.
+
+    Give `bound`, a set that holds each δ[t], or `energy`, a limit on `Σ‖δ[t]‖²`. Projected gradient ascent climbs from
+    the worst `starts` of many simple traces. It finds a local maximum, so the true worst case is at least this bad. The
+    search knows `key`, and with it the controller's random draws.
+    """
+    x1, key = initial_state(system, x1), checks.random_key(key)
+    if disturbances is None:
+        checks.require_type("costs", costs, Costs, "a jonc.Quadratic or a jonc.Cost")
+        disturbances = np.zeros((checks.count("horizon", costs.horizon if horizon is None else horizon), len(x1)))
+    stream = recorded_stream(system, costs, disturbances)
+    if horizon not in (None, stream.horizon):
+        raise ValueError(f"The horizons disagree: horizon is {horizon}, and the disturbances have {stream.horizon}.")
+    check_controller(controller, Setup(system, x1, stream.horizon, blank_step(costs)))
+    if over not in ("disturbances", "targets"):
+        raise ValueError(f"over must be 'disturbances' or 'targets', but is {over!r}.")
+    if bound is not None and energy is None:
+        check_set("bound", bound, len(x1))
+        limit: ConvexSet = _EachStep(bound, len(x1))
+    elif energy is not None and bound is None:
+        limit = Ball(jnp.sqrt(checks.positive("energy", energy)))
+    else:
+        raise ValueError("Give exactly one of bound=, for each step, and energy=, for the whole trace.")
+
+    effort = checks.count("starts", starts), checks.count("steps", steps)
+    stream, history = _search(system, controller, stream, x1, key, limit, over, *effort)
+    run = simulate(system, controller, stream, x1, key, False)
+    warn_about(run.status)
+    return WorstCase(stream.costs, jnp.asarray(stream.disturbances), run.total_cost, history)
+
+
+class _EachStep(ConvexSet):
+    """Flattened traces whose every step lies in `each`."""
+
+    each: ConvexSet
+    size: int = eqx.field(static=True)
+
+    def project(self, point: Float[Array, " T*N"]) -> Float[Array, " T*N"]:
+        return jax.vmap(self.each.project)(point.reshape(-1, self.size)).ravel()
+
+    def extreme_point(self, direction: Float[Array, " T*N"]) -> Float[Array, " T*N"]:
+        return jax.vmap(self.each.extreme_point)(direction.reshape(-1, self.size)).ravel()
+
+
+@eqx.filter_jit
+def _search(
+    system: LinearSystem,
+    controller: Controller,
+    stream: Stream,
+    x1: Array,
+    key: PRNGKeyArray,
+    limit: ConvexSet,
+    over: str,
+    starts: int,
+    steps: int,
+) -> tuple[Stream, Float[Array, " steps"]]:
+    stream, limit = checks.in_working_precision((stream, limit))
+    shape = stream.disturbances.shape
+
+    def total_cost(trace: Array) -> Float[Array, ""]:
+        return simulate(system, controller, _with(stream, trace.reshape(shape), over), x1, key, False).total_cost
+
+    simple = _simple_traces(jax.random.fold_in(key, 1), _SCREENED * starts, shape)
+    candidates = jax.vmap(limit.extreme_point)(simple)
+    traces = candidates[jax.lax.top_k(vmap_inner(total_cost)(candidates), starts)[1]]
+    evaluate: Callable = vmap_inner(jax.value_and_grad(total_cost))
+    size = norm(candidates).max()
+
+    def climb(carry: tuple, _: None) -> tuple[tuple, Array]:
+        traces, values, gradients, lengths = carry
+        moved = jax.vmap(limit.project)(traces + ratio(lengths * size, norm(gradients))[:, None] * gradients)
+        new_values, new_gradients = evaluate(moved)
+        better = new_values > values
+        traces, gradients = jnp.where(better[:, None], moved, traces), jnp.where(better[:, None], new_gradients, gradients)
+        # A start that is stuck against a switch of gain gets a long step again, which may clear it.
+        lengths = jnp.where(better, jnp.minimum(2 * lengths, 1e3), jnp.where(lengths < 1e-3, 7, lengths / 3))
+        values = jnp.where(better, new_values, values)
+        return (traces, values, gradients, lengths), values.max()
+
+    first = traces, jnp.full(starts, -jnp.inf, float), jnp.zeros_like(traces), jnp.ones(starts)
+    (traces, values, _, _), history = jax.lax.scan(climb, first, length=steps)
+    return _with(stream, traces[jnp.argmax(values)].reshape(shape), over), history
+
+
+def _simple_traces(key: PRNGKeyArray, count: int, shape: tuple[int, ...]) -> Float[Array, "count T*N"]:
+    """A quarter are noise, a quarter constant, and the rest sinusoids with periods from 2 steps to twice the horizon."""
+    T, N = shape
+    keys = jax.random.split(key, 4)
+    kind = (jnp.arange(count) % 4)[:, None, None]
+    frequency = jnp.pi * T ** -jax.random.uniform(keys[0], (count, 1, 1)) * (kind > 1)
+    phase = 2 * jnp.pi * jax.random.uniform(keys[1], (count, 1, N))
+    waves = jax.random.normal(keys[2], (count, 1, N)) * jnp.sin(frequency * jnp.arange(T)[:, None] + phase)
+    return jnp.where(kind == 0, jax.random.normal(keys[3], (count, T, N)), waves).reshape(count, -1)
+
+
+def _with(stream: Stream, trace: Trace, over: str) -> Stream:
+    if over == "disturbances":
+        return Stream(stream.costs, stream.disturbances + trace, stream.horizon)
+    if isinstance(stream.costs, Quadratic):
+        return eqx.tree_at(lambda stream: stream.costs.target, stream, replace_fn=lambda target: target + trace)
+    if isinstance(stream.costs, Cost) and isinstance(stream.costs.params, dict) and "target" in stream.costs.params:
+        return eqx.tree_at(lambda stream: stream.costs.params["target"], stream, replace_fn=lambda old: old + trace)
+    raise ValueError("over='targets' needs a Quadratic, or a Cost whose params hold a [T, N] array named 'target'.")

@@ -1,0 +1,143 @@
+"""Ready-made scenarios. Each has a bank and offsets, so that every controller and benchmark can run on it."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jonc import checks
+from jonc.gains.bank import GainBank
+from jonc.linalg import matmul
+from jonc.problem import signals
+from jonc.problem.costs import Quadratic
+from jonc.problem.sets import Box
+from jonc.problem.signals import Signal
+from jonc.problem.system import LinearSystem
+from jonc.simulation.scenario import Scenario
+
+__all__ = [
+    "alternating",
+    "double_integrator",
+    "drifting_target",
+    "inverted_pendulum",
+    "jumping_target",
+    "mass_spring_chain",
+    "paper",
+    "thermal_building",
+]
+
+_PAPER_BATCH = 7  # Theorem 1's H for the paper's bank
+
+
+def paper(*, horizon: int = 500) -> Scenario:
+    """The plant of arXiv:2604.17686. The paper gives no distributions, so these are ours.
+
+    `Q_t = L Lᵀ/3 + 0.1 I` with standard normal L, targets in [0, 5]³, disturbances in [−0.5, 0.5]³, offsets in
+    [−1, 1]², and 100 gains with γ = 0.2 and κ = 2.
+    """
+    costs = Quadratic(signals.gaussian(shape=(3, 3)).map(_weight), signals.uniform(0, 5, shape=3))
+    return _on_paper_plant(costs, signals.uniform(-0.5, 0.5, shape=3), horizon)
+
+
+def drifting_target(*, horizon: int = 2000) -> Scenario:
+    """The paper's plant, with a target that wanders within ±3, and slow sinusoidal disturbances."""
+    target = signals.random_walk(signals.gaussian(0, 0.1, shape=3), bound=3)
+    return _on_paper_plant(Quadratic(np.eye(3), target), signals.sinusoid(0.3, 150, shape=3), horizon)
+
+
+def jumping_target(*, horizon: int = 2100) -> Scenario:
+    """The paper's plant, with a target that jumps within ±3 every 350 steps, which is 50 batches of 7."""
+    target = signals.hold(signals.uniform(-3, 3, shape=3), 50 * _PAPER_BATCH)
+    return _on_paper_plant(Quadratic(np.eye(3), target), signals.uniform(-0.5, 0.5, shape=3), horizon)
+
+
+def alternating(*, horizon: int = 2000) -> Scenario:
+    """The paper's plant with the cost ±x₁. Its sign flips every 7 steps, and the first 7 have half weight.
+
+    A leader with no perturbation is wrong in every batch.
+    """
+    batch = np.arange(checks.count("horizon", horizon)) // _PAPER_BATCH
+    weights = np.where(batch == 0, 0.5, (-1.0) ** batch)
+    return _on_paper_plant(Quadratic(np.zeros((3, 3)), 0, linear=np.outer(weights, [1, 0, 0])), None, horizon)
+
+
+def double_integrator(*, horizon: int = 2000) -> Scenario:
+    """A 1 kg mass, sampled every 0.5 s, that should stand at a set point under a force that switches regime."""
+    system = LinearSystem.from_continuous([[0, 1], [0, 0]], [[0], [1]], 0.5)
+    regimes = [signals.gaussian(0, 0.1, shape=1), signals.sinusoid(0.3, 40, shape=1), signals.constant([0.2])]
+    target = signals.hold(signals.uniform([1, 0], [5, 0]), horizon) + signals.uniform([-1, 0], [1, 0])
+    costs = Quadratic(np.diag([1, 0.1]), target, [[0.1]])
+    return _scenario(system, costs, np.asarray(system.B) @ signals.switching(regimes, 200), horizon, Box(-1, 1))
+
+
+def inverted_pendulum(*, horizon: int = 2000) -> Scenario:
+    """A 1 kg bob on a 1 m rod, linearised upright and sampled every 0.05 s, in gusts. The input is a torque."""
+    gravity, length, mass = 9.81, 1.0, 1.0
+    system = LinearSystem.from_continuous([[0, 1], [gravity / length, 0]], [[0], [1 / (mass * length**2)]], 0.05)
+    gusts = signals.square_wave(0.5, 120, shape=1) + signals.gaussian(0, 0.2, shape=1)
+    costs = Quadratic(np.diag([10, 0.1]), 0, [[0.01]])
+    return _scenario(system, costs, np.asarray(system.B) @ gusts, horizon, Box(-2, 2))
+
+
+def mass_spring_chain(*, masses: int = 3, horizon: int = 2000) -> Scenario:
+    """Unit masses between two walls, joined by unit springs and damped, sampled every 0.5 s.
+
+    The state is the positions and then the speeds. Forces act on the two end masses, every mass is shaken, and the
+    chain should hold a displaced shape.
+    """
+    n = checks.count("masses", masses)
+    stiffness = 2 * np.eye(n) - np.eye(n, k=1) - np.eye(n, k=-1)
+    A = np.block([[np.zeros((n, n)), np.eye(n)], [-stiffness, -0.5 * np.eye(n)]])
+    speeds = np.eye(2 * n)[:, n:]
+    system = LinearSystem.from_continuous(A, speeds[:, sorted({0, n - 1})], 0.5)
+    shape = signals.hold(signals.uniform(1, 3), horizon) * (np.arange(2 * n) < n)
+    costs = Quadratic(np.diag(np.repeat([1, 0.1], n)), shape, 0.01 * np.eye(system.input_size))
+    return _scenario(system, costs, speeds @ signals.sinusoid(0.1, 25, shape=n), horizon, Box(-1, 1))
+
+
+def thermal_building(*, horizon: int = 2880, outdoors: Signal | None = None, sun: Signal | None = None) -> Scenario:
+    """A room and its walls, sampled every 15 minutes, with a heater of 0 to 6 kW and a set point of 21 °C.
+
+    The state is the two temperatures in °C. `outdoors` (°C) and `sun` (kW into the room) are scalar signals, and
+    default to a cold month with daily cycles.
+    """
+    air, walls = 1.0, 8.0  # heat capacities, in kWh/K
+    inner, outer, windows = 1.0, 0.15, 0.08  # conductances, in kW/K
+    A = np.array([[-inner - windows, inner], [inner, -inner - outer]]) / [[air], [walls]]
+    drives = np.array([[1, windows], [0, outer]]) / [[air], [walls]]  # heat into the room, and the air outdoors
+    sampled = LinearSystem.from_continuous(A, drives, 0.25)
+    heat, cold = np.asarray(sampled.B).T
+    if outdoors is None:
+        outdoors = 4 + signals.sinusoid(4, 96, phase=0.6) + signals.random_walk(signals.gaussian(0, 0.15), bound=6)
+    if sun is None:
+        sun = signals.sinusoid(1.2, 96, phase=0.75).map(jax.nn.relu) * signals.hold(signals.uniform(0, 1), 96)
+    system = LinearSystem(sampled.A, heat[:, None], limits=Box(0, 6))
+    costs = Quadratic(np.diag([1, 0]), [21, 0], [[0.01]])
+    weather = sun * heat + outdoors * cold
+    # The base gain is 0, since feedback toward 0 °C would only fight the heater.
+    bank = GainBank.certify(system, [[[0, 0]], [[0.1, 0]], [[0.2, 0]]])
+    parts = {"costs": costs, "disturbances": weather, "horizon": horizon, "x1": [18, 16]}
+    return Scenario(system, **parts, bank=bank, offsets=Box(0, 6))
+
+
+def _weight(root: Float[Array, "3 3"]) -> Float[Array, "3 3"]:
+    return matmul(root, root.T) / 3 + 0.1 * jnp.eye(3)
+
+
+def _scenario(system: LinearSystem, costs: Quadratic, disturbances: Signal, horizon: int, offsets: Box) -> Scenario:
+    bank = GainBank.sample(system, 100, key=jax.random.key(0))
+    return Scenario(system, costs=costs, disturbances=disturbances, horizon=horizon, bank=bank, offsets=offsets)
+
+
+def _on_paper_plant(costs: Quadratic, disturbances: Signal | None, horizon: int) -> Scenario:
+    system, bank = _paper_plant(jax.config.jax_enable_x64)
+    return Scenario(system, costs=costs, disturbances=disturbances, horizon=horizon, bank=bank, offsets=Box(-1, 1))
+
+
+@functools.cache
+def _paper_plant(x64: bool) -> tuple[LinearSystem, GainBank]:
+    with jax.ensure_compile_time_eval():  # a cached value must not be a tracer
+        system = LinearSystem(np.array([[1, 0.2, 0], [0, 1, 0.2], [0.2, 0, 1]]) / 3.6, [[0, 1], [0, 0], [1, 0]])
+        return system, GainBank.sample(system, 100, key=jax.random.key(0), gamma=0.2, kappa=2)
