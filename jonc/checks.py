@@ -31,7 +31,9 @@ def in_working_precision(tree: T) -> T:
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, float) if eqx.is_inexact_array(leaf) else leaf, tree)
 
 
-def real_array(name: str, value: Any, *, ndim: tuple[int, ...] | None = None, finite: bool = True) -> Float[Array, "..."]:
+def real_array(
+    name: str, value: Any, *, ndim: tuple[int, ...] | None = None, finite: bool = True
+) -> Float[Array, "..."]:
     """`value` as a dense array of JAX's default float type."""
     if scipy.sparse.issparse(value):
         value = value.toarray()
@@ -53,14 +55,18 @@ def real_array(name: str, value: Any, *, ndim: tuple[int, ...] | None = None, fi
     bad = np.isnan(array) | (finite & np.isinf(array))
     if bad.any():
         where = f" at index {np.argwhere(bad)[0].tolist()}" if array.ndim else ""
-        raise ValueError(f"{name} holds {array[bad].flat[0]}{where}; every entry must be finite, not NaN or inf.")
+        raise ValueError(
+            f"{name} holds {np.asarray(array)[bad].flat[0]}{where}; every entry must be finite, not NaN or inf."
+        )
     if finite and np.abs(array).max() > np.finfo(jnp.result_type(float)).max:
         raise ValueError(f"{name} is too large for float32; rescale it, or turn on jax_enable_x64.")
     with jax.ensure_compile_time_eval():  # constants stay checkable inside a user's `jit`
         return jnp.asarray(array, float)
 
 
-def positive(name: str, value: Any, *, or_zero: bool = False, ndim: tuple[int, ...] | None = (0,)) -> Float[Array, "..."]:
+def positive(
+    name: str, value: Any, *, or_zero: bool = False, ndim: tuple[int, ...] | None = (0,)
+) -> Float[Array, "..."]:
     array = real_array(name, value, ndim=ndim)
     if is_concrete(array) and (to_host(array) < 0 if or_zero else to_host(array) <= 0).any():
         raise ValueError(f"{name} must be {'at least' if or_zero else 'above'} 0, but is {to_host(array).min():g}.")
@@ -92,11 +98,12 @@ def require_semidefinite(name: str, matrices: Float[Array, "*time n n"]) -> None
     values = to_host(matrices)
     eigenvalues = np.linalg.eigvalsh(values + values.swapaxes(-1, -2)) / 2
     # Loose enough for a singular matrix that was rounded to float32.
-    bad = eigenvalues[..., 0] < -1e-6 * np.abs(eigenvalues).max(axis=-1)
+    least = eigenvalues[..., 0]
+    bad = least < -1e-6 * np.abs(eigenvalues).max(axis=-1)
     if bad.any():
         when = f" at step {int(np.argmax(bad))}" if bad.ndim else ""
         raise ValueError(
-            f"{name} must be positive semidefinite, but has the eigenvalue {eigenvalues[..., 0][bad].flat[0]:.3g}{when}. "
+            f"{name} must be positive semidefinite, but has the eigenvalue {least[bad].flat[0]:.3g}{when}. "
             "For a cost that is not convex, use jonc.Cost."
         )
 

@@ -17,11 +17,13 @@ from jax.extend.core import JaxprEqn, Literal
 from jaxtyping import Array, PyTree
 
 _ELEMENTWISE = frozenset(
-    "abs add add_any and bitcast_convert_type clamp convert_element_type copy cos div eq erf_inv exp expm1 floor ge gt "
-    "integer_pow is_finite le log log1p logistic lt max min mul ne neg not or pow rem rsqrt select_n "
-    "shift_left shift_right_logical sign sin sqrt square stop_gradient sub tanh xor".split()
+    """
+    abs add add_any and bitcast_convert_type clamp convert_element_type copy cos div eq erf_inv exp expm1 floor ge
+    gt integer_pow is_finite le log log1p logistic lt max min mul ne neg not or pow rem rsqrt select_n shift_left
+    shift_right_logical sign sin sqrt square stop_gradient sub tanh xor
+    """.split()  # noqa: SIM905
 )
-_REDUCTIONS = frozenset("reduce_and reduce_max reduce_min reduce_or reduce_sum".split())
+_REDUCTIONS = frozenset(["reduce_and", "reduce_max", "reduce_min", "reduce_or", "reduce_sum"])
 
 
 def vmap_inner(function: Callable[..., PyTree]) -> Callable[..., PyTree]:

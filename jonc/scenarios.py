@@ -132,12 +132,12 @@ def _scenario(system: LinearSystem, costs: Quadratic, disturbances: Signal, hori
 
 
 def _on_paper_plant(costs: Quadratic, disturbances: Signal | None, horizon: int) -> Scenario:
-    system, bank = _paper_plant(jax.config.jax_enable_x64)
+    system, bank = _paper_plant(jnp.result_type(float))
     return Scenario(system, costs=costs, disturbances=disturbances, horizon=horizon, bank=bank, offsets=Box(-1, 1))
 
 
 @functools.cache
-def _paper_plant(x64: bool) -> tuple[LinearSystem, GainBank]:
+def _paper_plant(precision: np.dtype) -> tuple[LinearSystem, GainBank]:
     with jax.ensure_compile_time_eval():  # a cached value must not be a tracer
         system = LinearSystem(np.array([[1, 0.2, 0], [0, 1, 0.2], [0.2, 0, 1]]) / 3.6, [[0, 1], [0, 0], [1, 0]])
         return system, GainBank.sample(system, 100, key=jax.random.key(0), gamma=0.2, kappa=2)

@@ -7,6 +7,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jonc.analysis.policy_hindsight import BestPolicy, clairvoyant_of_stream, dac_of_stream
 from jonc.analysis.steady_hindsight import BestSteadyState, best_of_stream
+from jonc.problem.costs import Cost
 from jonc.simulation.monte_carlo import Trial
 from jonc.simulation.scenario import Scenario
 
@@ -27,14 +28,21 @@ def regret_curve(trial: Trial, *, against: Benchmark = "Z") -> Float[Array, " T"
     return jnp.cumsum(trial.run.costs - hindsight(trial.scenario, trial.key, against).costs)
 
 
-def hindsight(scenario: Scenario, key: PRNGKeyArray, against: Benchmark) -> BestSteadyState | BestPolicy:
+def check_benchmark(scenario: Scenario, against: Benchmark) -> None:
     if against not in get_args(Benchmark):
-        raise ValueError(f"against must be one of {get_args(Benchmark)}, but is {against!r}.")
+        raise ValueError(f"A benchmark must be one of {get_args(Benchmark)}, but is {against!r}.")
+    if against != "clairvoyant" and (scenario.bank is None or scenario.offsets is None):
+        raise ValueError(f"Regret against {against!r} needs the scenario's bank= and offsets=.")
+    if against in ("dac", "clairvoyant") and isinstance(scenario.costs, Cost):
+        raise ValueError(f"Regret against {against!r} needs quadratic costs; measure it against 'Z' or 'X'.")
+
+
+def hindsight(scenario: Scenario, key: PRNGKeyArray, against: Benchmark) -> BestSteadyState | BestPolicy:
+    check_benchmark(scenario, against)
     system, stream = scenario.system, scenario.stream(key)
     if against == "clairvoyant":
         return clairvoyant_of_stream(system, stream, scenario.x1)
-    if scenario.bank is None or scenario.offsets is None:
-        raise ValueError(f"Regret against {against} needs the scenario's bank= and offsets=.")
+    assert scenario.bank is not None and scenario.offsets is not None
     gains = scenario.bank.gains
     if against == "dac":
         return dac_of_stream(system, gains[0], stream, scenario.x1, 5, True)

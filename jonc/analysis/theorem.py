@@ -40,7 +40,9 @@ def steady_state_bound(system: LinearSystem, bank: GainBank, offsets: ConvexSet)
     return float(bank.kappa) * float(np.linalg.norm(checks.to_host(system.B), 2)) * float(largest) / float(bank.gamma)
 
 
-def state_bound(system: LinearSystem, bank: GainBank, offsets: ConvexSet, *, x1: Any = None, noise: float = 0.0) -> float:
+def state_bound(
+    system: LinearSystem, bank: GainBank, offsets: ConvexSet, *, x1: Any = None, noise: float = 0.0
+) -> float:
     """`Z̄ + κ·max(‖x1‖ + Z̄, 4Z̄) + κW/γ`, which bounds the state where W = `noise` bounds each ‖w‖.
 
     The paper assumes such a bound. This one follows from each batch halving the distance to its target.

@@ -121,7 +121,10 @@ def _search(
         moved = jax.vmap(limit.project)(traces + ratio(lengths * size, norm(gradients))[:, None] * gradients)
         new_values, new_gradients = evaluate(moved)
         better = new_values > values
-        traces, gradients = jnp.where(better[:, None], moved, traces), jnp.where(better[:, None], new_gradients, gradients)
+        traces, gradients = (
+            jnp.where(better[:, None], moved, traces),
+            jnp.where(better[:, None], new_gradients, gradients),
+        )
         # A start that is stuck against a switch of gain gets a long step again, which may clear it.
         lengths = jnp.where(better, jnp.minimum(2 * lengths, 1e3), jnp.where(lengths < 1e-3, 7, lengths / 3))
         values = jnp.where(better, new_values, values)
@@ -133,7 +136,7 @@ def _search(
 
 
 def _simple_traces(key: PRNGKeyArray, count: int, shape: tuple[int, ...]) -> Float[Array, "count T*N"]:
-    """A quarter are noise, a quarter constant, and the rest sinusoids with periods from 2 steps to twice the horizon."""
+    """A quarter are noise, a quarter constant, and the rest sinusoids with periods from 2 to 2T steps."""
     T, N = shape
     keys = jax.random.split(key, 4)
     kind = (jnp.arange(count) % 4)[:, None, None]

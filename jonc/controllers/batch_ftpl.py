@@ -53,7 +53,7 @@ class _State(eqx.Module):
     gain: Float[Array, "M N"]
     nominal: Float[Array, " N"]
     memory: Summary | History
-    batch_gradient: Pair  # ∇F_n(z^n), over this batch so far
+    batch_gradient: Pair  # ∇F_n(z^n), over this batch so far, discounted as the costs are
     squares: Pair  # Σ_{m<n} ‖∇F_m(z^m)‖², for each entry
     status: Int[Array, ""]
 
@@ -118,7 +118,9 @@ class BatchFTPL(Controller):
     def replan(self, state: _State) -> _State:
         # The squares fade as the costs do; otherwise σ would outgrow all that is remembered.
         fade = self.discount**self.batch_length
-        squares = jax.tree.map(lambda old, new: fade * old + dot(new, new) / len(new), state.squares, state.batch_gradient)
+        squares = jax.tree.map(
+            lambda old, new: fade * old + dot(new, new) / len(new), state.squares, state.batch_gradient
+        )
         sigma = jax.tree.map(jnp.multiply, self.perturbation.sizes(*squares), state.draws)
 
         leader = state.memory.objective().tilted(state.steady.subspace.pull_back(*sigma))
@@ -142,12 +144,13 @@ class BatchFTPL(Controller):
         rejection = -matvec(self.bank.gains[0], disturbed)
         cost = TranslatedCost(step.cost, disturbed, rejection)
         y = state.plan.coordinates
+        gradient = cost.gradient(*state.steady.subspace(y))
         return dataclasses.replace(
             state,
             # The applied input drives x̄, so that saturation is not mistaken for a disturbance and nothing winds up.
             nominal=state.system.step(state.nominal, step.u - rejection),
             memory=state.memory.add(step.t, cost, y, self.discount),
-            batch_gradient=jax.tree.map(jnp.add, state.batch_gradient, cost.gradient(*state.steady.subspace(y))),
+            batch_gradient=jax.tree.map(lambda old, new: self.discount * old + new, state.batch_gradient, gradient),
         )
 
     @property

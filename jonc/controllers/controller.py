@@ -62,7 +62,7 @@ class Controller(eqx.Module):
         return jnp.int32(0)
 
     def check(self, setup: Setup) -> None:
-        """Raise or warn if the controller does not suit `setup`. It runs before compilation, where values can be read."""
+        """Raise or warn if the controller does not suit `setup`. It runs before compilation."""
         return None
 
 

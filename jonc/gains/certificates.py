@@ -39,7 +39,7 @@ def strong_stability(loop: np.ndarray, gamma: float) -> Certificate | None:
         if size > 1e30:
             break
         if size < 1e-14:
-            S = np.linalg.qr(np.vstack([identity, root]), mode="r")
+            S = np.asarray(np.linalg.qr(np.vstack([identity, root]), mode="r"))
             J = scipy.linalg.solve_triangular(S, (S @ loop).T, trans="T").T
             return Certificate(S, J) if np.linalg.norm(J, 2) <= 1 - gamma else None
         root = np.linalg.qr(np.vstack([root, root @ power]), mode="r")

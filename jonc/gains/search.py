@@ -141,7 +141,7 @@ def _direction(A: np.ndarray, B: np.ndarray, gain: np.ndarray, rng: np.random.Ge
     G, kind = settle @ B, rng.integers(8)
     if kind == 0:
         move = rng.normal(size=(M, N))
-        return move / max(np.linalg.norm(move @ G, 2), 1e-12)
+        return move / max(float(np.linalg.norm(move @ G, 2)), 1e-12)
     if kind == 1 and gain.any():
         return -rng.uniform(0.3, 1, size=(M, 1)) * gain
     # Each further `settle` leans L toward the slowest modes, which leaves the fast ones where they are.

@@ -33,7 +33,7 @@ class Summary(eqx.Module):
 
 
 class History(eqx.Module):
-    """Every step's parameters. It is exact for any cost, but each evaluation takes time in proportion to the horizon."""
+    """Every step's parameters. It is exact for any cost, but an evaluation takes time in proportion to T."""
 
     subspace: Subspace
     rows: TranslatedCost  # what differs from step to step, leading with time
@@ -57,7 +57,7 @@ class History(eqx.Module):
         return History(self.subspace, rows, shared, self.rest, t + 1, jnp.asarray(discount, float))
 
     def objective(self) -> Objective:
-        return SmoothObjective(Partial(History._value, self), self.rest.convex)
+        return SmoothObjective(Partial(History._value, self), convex=self.rest.convex)
 
     def _value(self, y: Point) -> Float[Array, ""]:
         def term(row: TranslatedCost, age: Int[Array, ""]) -> Float[Array, ""]:

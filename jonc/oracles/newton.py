@@ -37,7 +37,9 @@ class NewtonOracle(Oracle):
             promised = dot(moved - v, gradient + matvec(hessian, moved - v) / 2)
             # Close to the minimum, values differ by rounding alone, and only the gradient shows progress.
             level = new_value <= value + 8 * epsilon() * jnp.abs(value)
-            better = (new_value - value < 0.1 * promised) | (level & (descent_left(new_gradient, moved, offsets) < left))
+            better = (new_value - value < 0.1 * promised) | (
+                level & (descent_left(new_gradient, moved, offsets) < left)
+            )
             point = jax.tree.map(
                 lambda new, old: jnp.where(better, new, old), (moved, new_value, new_gradient), (v, value, gradient)
             )

@@ -19,7 +19,7 @@ Point = Float[Array, " M"]
 class Objective(eqx.Module):
     """A scalar function of one point, with `gradient`, `hessian` and a `convex` flag."""
 
-    convex: eqx.AbstractVar[bool]
+    convex: bool = eqx.field(static=True, default=True, kw_only=True)
 
     @abc.abstractmethod
     def __call__(self, y: Point) -> Float[Array, ""]: ...
@@ -32,16 +32,15 @@ class Objective(eqx.Module):
 
     def through(self, basis: Float[Array, "M M"]) -> "Objective":
         """The function `v ↦ self(basis @ v)`."""
-        return SmoothObjective(Partial(_through, self, basis), self.convex)
+        return SmoothObjective(Partial(_through, self, basis), convex=self.convex)
 
     def tilted(self, slope: Point) -> "Objective":
         """The function `y ↦ self(y) + slope · y`."""
-        return SmoothObjective(Partial(_tilted, self, slope), self.convex)
+        return SmoothObjective(Partial(_tilted, self, slope), convex=self.convex)
 
 
 class SmoothObjective(Objective):
     fn: Callable[[Point], Float[Array, ""]]
-    convex: bool = eqx.field(static=True)
 
     def __call__(self, y: Point) -> Float[Array, ""]:
         return self.fn(y)
@@ -52,7 +51,6 @@ class QuadraticObjective(Objective):
 
     curvature: Float[Array, "M M"]
     slope: Point
-    convex: bool = eqx.field(static=True, default=True)
 
     def __call__(self, y: Point) -> Float[Array, ""]:
         return dot(y, matvec(self.curvature, y) / 2 + self.slope)

@@ -1,6 +1,6 @@
 """The oracle of Algorithm 1: the steady state in Z that minimises an objective.
 
-Z is a union of convex sets, one for each gain, so the oracle solves one convex problem for each gain and keeps the best.
+Z is a union of convex sets, one for each gain, so the oracle solves a convex problem for each and keeps the best.
 For a convex objective f, each gain's answer v also bounds that gain's minimum from below, by
 `f(v) − max_{s∈U} ∇f(v)·(v − s)`. The gap is the chosen value less the least of these bounds.
 """
@@ -63,7 +63,9 @@ class Oracle(eqx.Module):
         """A point of `offsets` whose value is within `accuracy` of the least. It need not be differentiable."""
 
     @eqx.filter_jit
-    def __call__(self, objective: Objective | Costs, steady: SteadyStates, previous: Solution | None = None) -> Solution:
+    def __call__(
+        self, objective: Objective | Costs, steady: SteadyStates, previous: Solution | None = None
+    ) -> Solution:
         """Minimise one step's cost, or an objective, over Z. Ties keep the `previous` gain, else take the first."""
         if isinstance(objective, Costs):
             objective = _restricted(objective, steady.subspace)
@@ -133,7 +135,7 @@ def _restricted(cost: Costs, subspace: Subspace) -> Objective:
     origin = jnp.zeros(len(subspace.input_basis))
     if isinstance(cost, Quadratic):
         return TranslatedCost(cost, *subspace(origin)).model(subspace, origin)
-    return SmoothObjective(Partial(_cost_at, cost, subspace), cost.convex)
+    return SmoothObjective(Partial(_cost_at, cost, subspace), convex=cost.convex)
 
 
 def _cost_at(cost: Costs, subspace: Subspace, y: Point) -> Float[Array, ""]:

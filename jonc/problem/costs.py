@@ -139,7 +139,9 @@ class Cost(Costs):
     params: PyTree
     convex: bool = eqx.field(static=True)
 
-    def __init__(self, fn: Callable[[Array, Array, PyTree], Array], params: PyTree = None, convex: bool = False) -> None:
+    def __init__(
+        self, fn: Callable[[Array, Array, PyTree], Array], params: PyTree = None, convex: bool = False
+    ) -> None:
         if not callable(fn):
             raise TypeError(f"fn must be a function fn(x, u, params_t), but got {type(fn).__name__}.")
         self.fn, self.convex = as_pytree(fn), bool(convex)

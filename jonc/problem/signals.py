@@ -22,7 +22,6 @@ from jonc.linalg import matvec
 from jonc.problem import noise
 
 __all__ = [
-    "Signal",
     "constant",
     "from_function",
     "gaussian",
@@ -40,9 +39,9 @@ Time = Int[Array, ""]
 
 
 class Signal(eqx.Module):
-    """A sequence of arrays of one `shape`. To add your own, subclass this."""
+    """A sequence of arrays of one `shape`."""
 
-    shape: eqx.AbstractVar[tuple[int, ...]]
+    shape: tuple[int, ...] = eqx.field(static=True, kw_only=True)
     __array_ufunc__ = None  # makes `numpy_array * signal` call the methods below
 
     @abc.abstractmethod
@@ -124,13 +123,13 @@ def square_wave(amplitude: Any, period: Any, *, phase: Any = None, shape: Shape 
 def random_walk(steps: Signal, *, bound: Any = None) -> Signal:
     """The running sum of `steps`, kept within `±bound` if one is given."""
     checks.require_type("steps", steps, Signal, "a signal, such as gaussian(0, 0.1)")
-    return _Walk(steps, None if bound is None else checks.positive("bound", bound, ndim=None), steps.shape)
+    return _Walk(steps, None if bound is None else checks.positive("bound", bound, ndim=None), shape=steps.shape)
 
 
 def hold(signal: Signal, steps: int) -> Signal:
     """Each value of `signal`, held for `steps` steps. Held noise is a level that jumps."""
     checks.require_type("signal", signal, Signal, "a signal, such as uniform(0, 1)")
-    return _Held(signal, checks.count("steps", steps), signal.shape)
+    return _Held(signal, checks.count("steps", steps), shape=signal.shape)
 
 
 def switching(regimes: Sequence[Any], dwell: Any) -> Signal:
@@ -139,19 +138,19 @@ def switching(regimes: Sequence[Any], dwell: Any) -> Signal:
     if len(parts) < 2:
         raise ValueError(f"regimes must hold at least two signals, but holds {len(parts)}.")
     shape = _broadcast({f"regimes[{index}]": part.shape for index, part in enumerate(parts)})
-    return _Switching(parts, checks.positive("dwell", dwell), shape)
+    return _Switching(parts, checks.positive("dwell", dwell), shape=shape)
 
 
 def recorded(trace: Any, *, repeat: bool = False) -> Signal:
     """The rows of `trace` in turn. Without `repeat`, a horizon past its end is an error."""
     rows = checks.real_array("trace", trace, ndim=(1, 2, 3))
-    return _Recorded(rows, repeat, rows.shape[1:])
+    return _Recorded(rows, repeat, shape=rows.shape[1:])
 
 
 def from_function(fn: Callable[[PRNGKeyArray, Time], Array]) -> Signal:
     """`fn(key, t)`, a JAX function, with a fresh key at each step. Steps count from 0."""
     value = jax.eval_shape(lambda: jnp.asarray(fn(jax.random.key(0), jnp.int32(0))))
-    return _Function(as_pytree(fn), value.shape)
+    return _Function(as_pytree(fn), shape=value.shape)
 
 
 def as_pytree(fn: Callable) -> Callable:
@@ -202,7 +201,6 @@ def _square(seed: noise.Seed, t: Time, shape: tuple[int, ...], amplitude: Array,
 
 class _Formula(Signal):
     formula: Callable = eqx.field(static=True)
-    shape: tuple[int, ...] = eqx.field(static=True)
     parameters: dict[str, Array]
 
     def __init__(self, formula: Callable, shape: Shape, **parameters: Any) -> None:
@@ -220,7 +218,6 @@ class _Formula(Signal):
 class _Combined(Signal):
     fn: Callable
     parts: tuple[Signal, ...]
-    shape: tuple[int, ...] = eqx.field(static=True)
 
     def __init__(self, fn: Callable, *parts: Any) -> None:
         self.fn, self.parts = as_pytree(fn), tuple(map(_as_signal, parts))
@@ -239,7 +236,6 @@ class _Combined(Signal):
 class _Walk(Signal):
     steps: Signal
     bound: Float[Array, "..."] | None
-    shape: tuple[int, ...] = eqx.field(static=True)
 
     def start(self, key: PRNGKeyArray) -> PyTree:
         return self.steps.start(key), jnp.zeros(self.shape)
@@ -253,7 +249,6 @@ class _Walk(Signal):
 class _Held(Signal):
     signal: Signal
     steps: int = eqx.field(static=True)
-    shape: tuple[int, ...] = eqx.field(static=True)
 
     def start(self, key: PRNGKeyArray) -> PyTree:
         return self.signal.start(key)
@@ -270,11 +265,14 @@ class _Held(Signal):
 class _Switching(Signal):
     regimes: tuple[Signal, ...]
     dwell: Float[Array, ""]
-    shape: tuple[int, ...] = eqx.field(static=True)
 
     def start(self, key: PRNGKeyArray) -> PyTree:
         own, rest = jax.random.split(key)
-        return noise.seed_of(own), jax.random.randint(own, (), 0, len(self.regimes), jnp.int32), start_all(self.regimes, rest)
+        return (
+            noise.seed_of(own),
+            jax.random.randint(own, (), 0, len(self.regimes), jnp.int32),
+            start_all(self.regimes, rest),
+        )
 
     def draw(self, state: PyTree, t: Time) -> tuple[PyTree, Array]:
         seed, current, inner = state
@@ -288,7 +286,6 @@ class _Switching(Signal):
 class _Recorded(Signal):
     rows: Float[Array, "T ..."]
     repeat: bool = eqx.field(static=True)
-    shape: tuple[int, ...] = eqx.field(static=True)
 
     def start(self, key: PRNGKeyArray) -> None:
         return None
@@ -306,7 +303,6 @@ class _Recorded(Signal):
 
 class _Function(Signal):
     fn: Callable
-    shape: tuple[int, ...] = eqx.field(static=True)
 
     def start(self, key: PRNGKeyArray) -> PRNGKeyArray:
         return key

@@ -33,9 +33,9 @@ def comfort_band(low: Any, high: Any, *, softness: Any = 0.1, weight: Any = 1.0,
     """The distance outside `[low, high]`, with its two corners rounded over `softness` by a softplus."""
     width = checks.positive("softness", softness, ndim=(0, 1))
     cost = _separable(_band, width, weight, input_weight, low=low, high=high)
-    if not (is_signal(low) or is_signal(high)) and checks.is_concrete(low, high):
-        if (checks.to_host(low) > checks.to_host(high)).any():
-            raise ValueError("low must not exceed high anywhere in a comfort band.")
+    readable = not (is_signal(low) or is_signal(high)) and checks.is_concrete(low, high)
+    if readable and (checks.to_host(low) > checks.to_host(high)).any():
+        raise ValueError("low must not exceed high anywhere in a comfort band.")
     return cost
 
 

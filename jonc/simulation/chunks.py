@@ -59,7 +59,7 @@ def choose_chunk_size(chunk_size: int | None, trials: int, floats_per_trial: int
 
 
 def run_chunks(chunk: Callable[..., PyTree], shared: PyTree, trials: int, size: int) -> Iterator[PyTree]:
-    """`chunk(shared, first, size)` for first = 0, size, 2·size and so on, in order. Concrete results are on the host."""
+    """`chunk(shared, first, size)` for first = 0, size, 2·size and so on, in order."""
     firsts = range(0, trials, size)
     if _tracing():
         stacked = jax.lax.map(lambda first: chunk(shared, first, size), jnp.asarray(firsts, jnp.int32))
@@ -68,7 +68,7 @@ def run_chunks(chunk: Callable[..., PyTree], shared: PyTree, trials: int, size: 
 
     leaves, layout = jax.tree.flatten(shared)
     arrays, static = eqx.partition(leaves, eqx.is_array)
-    workers, x64 = _workers()[: len(firsts)], jax.config.jax_enable_x64
+    workers, x64 = _workers()[: len(firsts)], jnp.result_type(float) == jnp.float64
     copies = {device: jax.device_put(arrays, device) for device in set(workers)}
 
     def work(index: int) -> PyTree:

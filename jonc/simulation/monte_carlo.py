@@ -94,7 +94,7 @@ def monte_carlo(
     if not isinstance(metrics, Mapping) or not all(map(callable, metrics.values())):
         raise TypeError("metrics must map names to functions of one trial, as in {'regret': jonc.regret}.")
 
-    size = choose_chunk_size(chunk_size, trials, _floats_per_trial(scenario, keep, bool(metrics)))
+    size = choose_chunk_size(chunk_size, trials, floats_per_trial(scenario, stored=keep != "totals" or bool(metrics)))
     span = np.int32(first_trial), np.int32(trials)
     job = _Job(scenario, controller, checks.random_key(key), dict(metrics), *span, keep, checkpoint)
     parts, moments = [], None
@@ -167,11 +167,11 @@ def _run_trial(job: _Job, number: Int[Array, ""]) -> tuple[tuple, Curves | None]
     return outcome, None if job.keep == "totals" else Curves(run.states, run.inputs, run.costs, jnp.cumsum(run.costs))
 
 
-def _floats_per_trial(scenario: Scenario, keep: Keep, has_metrics: bool) -> int:
-    """A rough bound on the memory that one trial needs."""
+def floats_per_trial(scenario: Scenario, *, stored: bool) -> int:
+    """A rough bound on the memory that one trial needs, with or without its trajectory `stored`."""
     N, M = scenario.system.B.shape
     gains = 100 if scenario.bank is None else len(scenario.bank)
     streamed = isinstance(scenario.costs, Quadratic) and not callable(scenario.disturbances)
-    steps = 1 if streamed and keep == "totals" and not has_metrics else scenario.horizon
+    steps = 1 if streamed and not stored else scenario.horizon
     history = 0 if isinstance(scenario.costs, Quadratic) else gains * scenario.horizon * (N + M)
     return 4 * (steps * (N + M) + N * N + gains * M * M) + history

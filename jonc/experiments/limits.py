@@ -1,0 +1,25 @@
+"""Limits on what a file may ask for. Each is far above real use, and is checked before any work."""
+
+from pathlib import Path
+
+FILE_BYTES = 2**30  # also for an array once it is unpacked
+EXPERIMENT_BYTES = 2**24
+STATES = 2_000
+INPUTS = 200
+GAINS = 100_000
+HORIZON = 10**9
+CELLS = 100_000  # grid points times controllers, and also the settings that one controller is tuned over
+MEMORY_BYTES = 2**33  # of the results, of a bank, and of one trial
+
+
+def require_at_most(what: str, amount: int, limit: int, mend: str = "") -> None:
+    if amount > limit:
+        raise ValueError(f"{what} is {amount:,}, above the limit of {limit:,}. {mend}".strip())
+
+
+def require_file(path: Path, limit: int = FILE_BYTES) -> None:
+    if not path.is_file():
+        raise ValueError(f"{path} {'is not a file' if path.exists() else 'does not exist'}; check the path.")
+    if path.stat().st_size == 0:
+        raise ValueError(f"{path} is empty.")
+    require_at_most(f"The size of {path} in bytes", path.stat().st_size, limit)

@@ -1,0 +1,120 @@
+"""From an experiment to a study: its grid, and the controller at each point."""
+
+import copy
+import functools
+import hashlib
+import inspect
+import itertools
+import json
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+
+from jonc.controllers.controller import Controller
+from jonc.experiments import limits
+from jonc.experiments.datasets import RESERVED
+from jonc.experiments.entrants import GRIDS, KINDS, Entrant
+from jonc.experiments.naming import arguments_for, match, plain
+from jonc.experiments.scenario_tables import SCENARIO_KEYS, ScenarioBuilder, take, take_kind
+from jonc.experiments.schema import Experiment, Table, validated
+from jonc.experiments.sources import Sources
+from jonc.experiments.study import Cell, Study, blamed_on
+from jonc.experiments.sweeps import coordinate
+from jonc.simulation.scenario import Scenario
+
+KeyPath = tuple[str, ...]
+
+
+def plan(experiment: Experiment, sources: Sources) -> Study:
+    with blamed_on("[grid]"):
+        grid = dict(_axes(experiment.grid, experiment))
+    size = math.prod(map(len, grid.values())) * len(experiment.controllers)
+    limits.require_at_most("The number of grid points times controllers", size, limits.CELLS, "Split the grid.")
+    build, scenarios, cells = ScenarioBuilder(sources), dict[str, Scenario](), []
+    for values in itertools.product(*grid.values()):
+        point = _at(experiment, dict(zip(grid, values, strict=True)))
+        scenario_name = digest(point.model_dump(include=SCENARIO_KEYS, exclude_none=True))
+        if scenario_name not in scenarios:
+            scenarios[scenario_name] = build(point)
+        for label, table in point.controllers.items():
+            with blamed_on(f"[controllers.{label}]"):
+                entrant = _entrant(dict(table), sources)
+            cells.append(Cell(digest([scenario_name, table]), scenario_name, scenarios[scenario_name], entrant))
+    axes = {_axis_name(path, list(grid)): coordinate(values) for path, values in grid.items()}
+    return Study(
+        axes | {"controller": list(experiment.controllers)},
+        cells,
+        key=jax.random.key(experiment.seed),
+        benchmarks=tuple(dict.fromkeys(experiment.benchmarks)),
+        **experiment.model_dump(include={"trials", "tuning_trials", "block", "curves", "time_updates"}),
+    )
+
+
+def digest(value: Any) -> str:
+    """A name for a setting that is safe in any file system."""
+    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:16]
+
+
+def _axes(table: Table, experiment: Experiment, above: KeyPath = ()) -> Iterator[tuple[KeyPath, list[Any]]]:
+    for key, values in table.items():
+        path = (*above, *([key] if key in experiment.controllers else key.split(".")))
+        if isinstance(values, dict):
+            yield from _axes(values, experiment, path)
+            continue
+        path = (match("key that a grid can vary, named", path[0], sorted({*SCENARIO_KEYS, "controllers"})), *path[1:])
+        if path[0] == "controllers":
+            if len(path) < 3:
+                raise ValueError('Name a controller and its setting, as in "controllers.ftpl.discount".')
+            path = (path[0], match("controller", path[1], experiment.controllers), *path[2:])
+        if not isinstance(values, list) or not values or len(set(map(digest, values))) < len(values):
+            raise ValueError(f"{'.'.join(path)} must be a list of distinct values, but is {values!r}.")
+        yield path, values
+
+
+def _axis_name(path: KeyPath, paths: list[KeyPath]) -> str:
+    """The key's last part, unless that is taken."""
+    short = [other[-1] for other in paths].count(path[-1]) == 1 and path[-1] not in (*RESERVED, "controller")
+    return (path[-1] if short else ".".join(path)).replace("/", "_")
+
+
+def _at(experiment: Experiment, point: dict[KeyPath, Any]) -> Experiment:
+    document = copy.deepcopy(experiment.model_dump(exclude_none=True, exclude={"grid"}))
+    for path, value in point.items():
+        table = document
+        for key in path[:-1]:
+            table = table.setdefault(_spelling(table, key), {})
+            if not isinstance(table, dict):
+                raise ValueError(f"[grid]: {'.'.join(path)} names nothing, since {key} is not a table.")
+        table[_spelling(table, path[-1])] = value
+    return validated(document)
+
+
+def _spelling(table: Table, key: str) -> str:
+    return key if key in table else next((other for other in table if plain(other) == plain(key)), key)
+
+
+def _entrant(table: Table, sources: Sources) -> Entrant:
+    kind, tune = take_kind(table, [*KINDS, "python"]), take(table, "tune", False)
+    make = sources.imported(take(table, "import")) if kind == "python" else KINDS[kind]
+    if not callable(make):
+        raise ValueError("import must name a controller's class, or a function that returns a controller.")
+    if tune is True:  # the standard grid, less what the file fixes
+        if kind not in GRIDS:
+            raise ValueError(f"A {kind} controller has no standard grid; give tune a table of lists.")
+        fixed = set(map(plain, table)) | ({"scale"} if "eta" in map(plain, table) else set())
+        tune = {name: values for name, values in GRIDS[kind].items() if plain(name) not in fixed}
+    if not (tune is False or isinstance(tune, dict)):
+        raise ValueError(f"tune must be true, false or a table of lists, but is {tune!r}.")
+    if both := set(map(plain, table)) & set(map(plain, tune or {})):
+        raise ValueError(f"{both.pop()} is both set and tuned; keep one.")
+    arguments = arguments_for(make, table | (tune or {}), supplied=["scenario"])
+    names = list(arguments)
+    settings, tuned = ({name: arguments[name] for name in part} for part in (names[: len(table)], names[len(table) :]))
+    return Entrant(functools.partial(_build, make, **settings), tuned)
+
+
+def _build(make: Any, scenario: Scenario, /, **settings: Any) -> Controller:
+    given = {"scenario": scenario} if "scenario" in inspect.signature(make).parameters else {}
+    return make(**given, **settings)

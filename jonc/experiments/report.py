@@ -1,0 +1,115 @@
+"""The table and the figure of a result folder."""
+
+import io
+import itertools
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from matplotlib.figure import Figure
+from rich import box
+from rich.table import Table
+from rich.text import Text
+
+from jonc.experiments import plots
+from jonc.experiments.store import FIGURE, SUMMARY, load_results, write_atomically
+from jonc.experiments.summary import summarise
+
+_MOST_PANELS = 24
+
+
+def write_report(folder: Path) -> pd.DataFrame:
+    """Write the summary and the figure from the stored results, and return the summary."""
+    results = load_results(folder, timing=True)
+    summary = summarise(results)
+    cells = summary.reset_index().map(_inert).rename(columns=_inert)
+    write_atomically(folder / SUMMARY, cells.to_csv(index=False).encode())
+    image = io.BytesIO()
+    grid = [str(dim) for dim in results["total_cost"].dims[:-2]]
+    (_grid_figure(results, grid) if grid else _comparison(results, summary)).savefig(image, format="png", dpi=130)
+    write_atomically(folder / FIGURE, image.getvalue())
+    return summary
+
+
+def as_table(summary: pd.DataFrame) -> Table:
+    """The summary, for a terminal."""
+    labels = list(summary.index.names)
+    means = [name for name in summary if f"{name}_ci" in summary]
+    counts = [name for name in ("diverged", "uncertified", "inexact") if summary[name].any()]
+    columns: dict[str, Any] = {name: summary.index.get_level_values(name).map(str) for name in labels}
+    for name in means:
+        heading = {"excess": "above the best"}.get(name, name.replace("regret_", "regret vs "))
+        columns[heading] = map(with_interval, summary[name], summary[f"{name}_ci"])
+    columns |= {name: summary[name].map(str) for name in counts}
+    if summary["saturation"].any():
+        columns["saturated"] = summary["saturation"].map("{:.1%}".format)
+    if "seconds_per_trial" in summary:
+        columns["ms/trial"] = (1e3 * summary["seconds_per_trial"]).map("{:.3g}".format)
+        columns["compile s"] = summary["compile_seconds"].map("{:.1f}".format)
+    if summary["settings"].any():
+        columns["tuned"] = summary["settings"]
+    table = Table(box=box.SIMPLE_HEAD, caption=f"Means of {summary['trials'].max():,} trials, with 95% intervals.")
+    for heading in columns:
+        table.add_column(Text(heading), justify="left" if heading in (*labels, "tuned") else "right", no_wrap=True)
+    for row in zip(*columns.values(), strict=True):
+        table.add_row(*map(Text, row))
+    return table
+
+
+def with_interval(mean: float, half_width: float) -> str:
+    if not np.isfinite(mean):
+        return "unbounded" if np.isinf(mean) else "-"
+    if abs(mean) >= 1e9 or 0 < abs(mean) < 1e-3:
+        return f"{mean:.3g} ± {half_width:.1g}".removesuffix(" ± nan")
+    digits = max(0, 2 - math.floor(math.log10(abs(mean)))) if mean else 0
+    return f"{mean:,.{digits}f} ± {half_width:,.{digits}f}".removesuffix(" ± nan")
+
+
+def _inert(cell: Any) -> Any:
+    """Text that a spreadsheet will not run as a formula."""
+    return f"'{cell}" if isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@")) else cell
+
+
+def _comparison(results: xr.Dataset, summary: pd.DataFrame) -> Figure:
+    """The paper's panels: cumulative cost, run time for each trial, and time for each update."""
+    times = {"seconds_per_trial": (1e3, "run time per trial (ms)"), "seconds_per_update": (1e6, "time per update (µs)")}
+    times = {name: style for name, style in times.items() if name in summary}
+    figure = Figure(figsize=(5 + 4 * len(times), 3.6), layout="constrained")
+    first, *rest = figure.subplots(1, 1 + len(times), width_ratios=[2] + [1] * len(times), squeeze=False)[0]
+    (plots.cumulative_cost if "step" in results.dims else plots.scoreboard)(results, ax=first)
+    for ax, (name, (unit, label)) in zip(rest, times.items(), strict=True):
+        plots.bars(unit * summary[name], label, ax=ax)
+    if rest:
+        compiling = ", ".join(f"{seconds:.1f}" for seconds in summary["compile_seconds"])
+        rest[0].set_title(f"compilation apart: {compiling} s", fontsize="small")
+    return figure
+
+
+def _grid_figure(results: xr.Dataset, grid: list[str]) -> Figure:
+    """Cost against the longest numeric axis, or else bars, with a panel for each point of the other axes."""
+    numeric = [dim for dim in grid if results[dim].dtype.kind in "iuf"]
+    along = max(numeric, key=lambda dim: results.sizes[dim], default=None)
+    others = [dim for dim in grid if dim != along]
+    points = list(itertools.product(*(range(results.sizes[dim]) for dim in others)))
+    shown = points[:_MOST_PANELS]
+    across = min(len(shown), 2 if len(shown) <= 8 else 4)
+    down = -(-len(shown) // across)
+    figure = Figure(figsize=(5.5 * across, 2.4 * down + 1), layout="constrained")
+    for index, point in enumerate(shown):
+        ax, part = figure.add_subplot(down, across, index + 1), results.isel(dict(zip(others, point, strict=True)))
+        ax.set_title(plots.as_text(", ".join(f"{dim} = {part[dim].item()}" for dim in others)), fontsize="medium")
+        if along is None:
+            plots.scoreboard(part, ax=ax)
+            continue
+        table, names = summarise(part.sortby(along)), results["controller"].values
+        rows = [table.xs(name, level="controller") for name in names]
+        lines = [ax.errorbar(row.index, row["cost"], row["cost_ci"], marker="o", markersize=3) for row in rows]
+        wide = 0 < 30 * results[along].min() <= results[along].max()
+        ax.set(xlabel=plots.as_text(along), ylabel="mean total cost", xscale="log" if wide else "linear")
+        ax.legend(lines, map(plots.as_text, names), fontsize="small")
+    if len(shown) < len(points):
+        figure.suptitle(f"The first {len(shown)} of {len(points)} panels; {SUMMARY} holds them all")
+    return figure

@@ -1,0 +1,52 @@
+"""Run an experiment file into a result folder."""
+
+import dataclasses
+import datetime
+import importlib.metadata
+import platform
+from pathlib import Path
+from typing import Any
+
+import jax
+import pandas as pd
+
+from jonc.experiments.datasets import to_dataset
+from jonc.experiments.planning import digest, plan
+from jonc.experiments.report import write_report
+from jonc.experiments.schema import Experiment
+from jonc.experiments.sources import Sources
+from jonc.experiments.store import ResultFolder
+from jonc.experiments.study import check_study, run_study
+
+
+def run_experiment(experiment: Experiment, file: Path, out: Path | None) -> tuple[Path, pd.DataFrame | None]:
+    """Compute what `out` lacks. Process 0 also writes the results, and returns their summary."""
+    process, processes = jax.process_index(), jax.process_count()
+    with jax.enable_x64(experiment.precision == "float64"):
+        sources = Sources(file.parent)
+        study = plan(experiment, sources)
+        check_study(study)
+        resolved = experiment.model_dump(exclude_none=True)
+        out = out or Path("results") / f"{file.stem}-{digest([resolved | {'trials': 0}, sources.hashes])[:8]}"
+        folder = ResultFolder(out, resolved, sources.hashes)
+        if process:
+            study = dataclasses.replace(study, trials=folder.join())
+            run_study(study, folder, process=process, processes=processes)
+            jax.distributed.shutdown()
+            return out, None
+        with folder.claimed(_this_run()) as trials:
+            study = dataclasses.replace(study, trials=trials)
+            run_study(study, folder, processes=processes, progress=True)
+            jax.distributed.shutdown()  # lets the other processes go, if there are any
+            folder.finish(to_dataset(study, folder))
+            return out, write_report(out)
+
+
+def _this_run() -> dict[str, Any]:
+    versions = {name: importlib.metadata.version(name) for name in ("jonc", "jax", "jaxlib", "numpy", "scipy")}
+    return {
+        "started": datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds"),
+        "versions": versions | {"python": platform.python_version()},
+        "processes": jax.process_count(),
+        "devices": [device.device_kind for device in jax.devices()],
+    }

@@ -1,0 +1,114 @@
+"""Experiment files: their keys, their types and their defaults."""
+
+import json
+import tomllib
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+import pydantic
+from pydantic import Field
+
+from jonc.analysis.regret import Benchmark
+from jonc.experiments import limits
+from jonc.experiments.naming import matched_keys
+from jonc.experiments.text_files import read_text
+
+FORMAT = 1
+BUILT_IN = Path(__file__).parent / "built_in"
+
+Table = dict[str, Any]
+Count = Annotated[int, Field(ge=1)]
+
+
+class _Section(pydantic.BaseModel):
+    model_config = pydantic.ConfigDict(extra="forbid", strict=True, frozen=True)
+
+    @pydantic.model_validator(mode="before")
+    @classmethod
+    def _known_keys(cls, table: Any) -> Any:
+        return matched_keys(table, cls.model_fields) if isinstance(table, dict) else table
+
+
+class Region(_Section):
+    """A box, or a ball."""
+
+    low: Any = None
+    high: Any = None
+    radius: float | None = None
+
+
+class Plant(_Section):
+    file: str | None = None
+    A: Any = None
+    B: Any = None
+    time: str | None = None
+    dt: float | None = None
+    decimal: str | None = None
+    x1: Any = None
+    limits: Region | None = None
+
+
+class Bank(_Section):
+    size: Annotated[Count, Field(le=limits.GAINS)] = 100
+    seed: Annotated[int, Field(ge=0, lt=2**32)] = 0
+    gamma: float | None = None
+    kappa: float | None = None
+    gains: Any = None
+
+
+class Experiment(_Section):
+    format: Literal[1]
+    trials: Count = 100
+    seed: Annotated[int, Field(ge=0, lt=2**32)] = 0
+    precision: Literal["float32", "float64"] = "float32"
+    horizon: Annotated[Count, Field(le=limits.HORIZON)] | None = None
+    benchmarks: list[Benchmark] = ["Z"]
+    curves: bool = True
+    time_updates: bool = False
+    tuning_trials: Annotated[Count, Field(le=2**24)] = 64
+    block: Count = 16_384
+    scenario: str | None = None
+    plant: Plant | None = None
+    bank: Bank | None = None
+    offsets: Region | None = None
+    costs: Table | None = None
+    disturbances: Table | None = None
+    controllers: Annotated[dict[str, Table], Field(min_length=1)]
+    grid: Table = {}
+
+
+def locate(name: str) -> Path:
+    """The file that `name` stands for: itself, or else a built-in experiment."""
+    built_in = {path.stem: path for path in BUILT_IN.glob("*.toml")}
+    if Path(name).is_file():
+        return Path(name)
+    if name in built_in:
+        return built_in[name]
+    raise ValueError(f"{name} is neither a file nor a built-in experiment, which are {', '.join(sorted(built_in))}.")
+
+
+def read_experiment(path: Path, overrides: Table) -> Experiment:
+    limits.require_file(path, limits.EXPERIMENT_BYTES)
+    try:
+        table = matched_keys(tomllib.loads(read_text(path)), Experiment.model_fields)
+        json.dumps(table, default=_refuse_date)
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise ValueError(f"{path} is not valid TOML: {error}") from None
+    if table.get("format", None) != FORMAT:
+        mend = "upgrade jonc" if "format" in table else f"add the line `format = {FORMAT}` at its top"
+        raise ValueError(f"{path} has format {table.get('format')!r}, and this jonc reads format {FORMAT}; {mend}.")
+    return validated(table | {key: value for key, value in overrides.items() if value is not None})
+
+
+def validated(table: Table) -> Experiment:
+    try:
+        return Experiment.model_validate(table)
+    except pydantic.ValidationError as error:
+        first = error.errors()[0]
+        where, problem = ".".join(map(str, first["loc"])), first["msg"].removeprefix("Value error, ")
+        given = "" if first["type"] in ("missing", "value_error") else f", but is {first['input']!r}."
+        raise ValueError(f"{where}: {problem}{given}".removeprefix(": ")) from None
+
+
+def _refuse_date(value: Any) -> None:
+    raise ValueError(f"No key of an experiment takes a date or a time, such as {value}; put text in quotes.")

@@ -1,0 +1,65 @@
+"""The files and the code that an experiment names, and their hashes."""
+
+import hashlib
+import importlib
+import sys
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jonc.experiments import limits
+from jonc.experiments.array_files import READERS, Variables
+from jonc.experiments.naming import match
+from jonc.experiments.trace_files import TABLES, read_trace
+
+
+class Sources:
+    """Paths are relative to the experiment's `folder`. `hashes` gains an entry for everything that is read."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        self.hashes: dict[str, str] = {}
+
+    def path(self, name: Any) -> Path:
+        if not isinstance(name, str):
+            raise ValueError(f"A file's name must be text in quotes, but is {name!r}.")
+        path = self.folder / Path(name).expanduser()
+        self._record(f"the file {name}", path)
+        return path
+
+    def array(self, value: Any, file: str | None) -> Any:
+        """`value` itself, unless it is text: then the file of that name, or else that variable of `file`."""
+        if not isinstance(value, str):
+            return value
+        if Path(value).suffix.lower() in (*TABLES, ".npy"):
+            return read_trace(self.path(value))
+        if file is None or Path(file).suffix.lower() not in READERS:
+            raise ValueError(f"{value!r} should be numbers, a CSV or .npy file, or a variable of the plant's file.")
+        return Variables(self.path(file)).numbers(value)
+
+    def vector(self, value: Any, file: str | None) -> Any:
+        """As `array`, for what MATLAB and CSV files can only store as a matrix."""
+        return np.squeeze(self.array(value, file)) if isinstance(value, str) else value
+
+    def imported(self, name: Any) -> Any:
+        """The object `module:name`. Importing it runs the module's code."""
+        module_name, _, attribute = str(name).rpartition(":" if ":" in str(name) else ".")
+        if not module_name:
+            raise ValueError(f"import must look like 'my_module:MyController', but is {name!r}.")
+        if str(self.folder.resolve()) not in sys.path:
+            sys.path.insert(0, str(self.folder.resolve()))
+        try:
+            module = importlib.import_module(module_name)
+        except Exception as error:  # the user's code may raise anything
+            raise ValueError(f"Importing {module_name} failed with {type(error).__name__}: {error}") from error
+        if module.__file__:
+            self._record(f"the module {module_name}", Path(module.__file__))
+        public = [other for other in dir(module) if other == attribute or not other.startswith("_")]
+        return getattr(module, match(f"name in {module_name} like", attribute, public))
+
+    def _record(self, label: str, path: Path) -> None:
+        if label not in self.hashes:
+            limits.require_file(path)
+            with path.open("rb") as file:
+                self.hashes[label] = hashlib.file_digest(file, "sha256").hexdigest()

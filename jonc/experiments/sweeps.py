@@ -1,0 +1,104 @@
+"""Grids and scoreboards, in memory."""
+
+import itertools
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from jaxtyping import PRNGKeyArray
+
+from jonc import checks
+from jonc.analysis.regret import Benchmark
+from jonc.controllers.controller import Controller
+from jonc.experiments import limits
+from jonc.experiments.datasets import RESERVED, to_dataset
+from jonc.experiments.entrants import Entrant, as_entrant, rivals
+from jonc.experiments.study import Cell, Piece, Study, check_study, run_study
+from jonc.simulation.monte_carlo import Metric
+from jonc.simulation.scenario import Scenario
+from jonc.status import warn_about
+
+Entrants = Mapping[str, Controller | Entrant | Callable[[Scenario], Controller]]
+
+
+def sweep(
+    build: Callable[..., tuple[Scenario, Controller | Entrants]],
+    grid: Mapping[str, Iterable[Any]],
+    *,
+    trials: int,
+    key: PRNGKeyArray,
+    benchmarks: Sequence[Benchmark] = (),
+    metrics: Mapping[str, Metric] | None = None,
+    tuning_trials: int = 64,
+    progress: bool = False,
+) -> xr.Dataset:
+    """Run `scenario, controllers = build(**point)` at every point of `grid`, on common trials.
+
+    `controllers` is one controller, or a mapping from names to controllers or `Entrant`s. The dataset has a dimension
+    for each key of the grid, then `controller` and `trial`. Values that are array leaves share one compilation.
+    """
+    axes = {name: list(values) for name, values in grid.items()}
+    names = [*axes, *(metrics or {})]
+    if taken := [name for name in names if name in (*RESERVED, "controller") or names.count(name) > 1]:
+        raise ValueError(f"The results already use the name {taken[0]!r}; rename that key of the grid, or that metric.")
+    if empty := [name for name, values in axes.items() if not values]:
+        raise ValueError(f"The grid has no values for {empty[0]!r}.")
+    limits.require_at_most("The number of grid points", math.prod(map(len, axes.values())), limits.CELLS)
+
+    cells: list[Cell] = []
+    labels: list[str] = []
+    for values in itertools.product(*axes.values()):
+        built = build(**dict(zip(axes, values, strict=True)))
+        if not (isinstance(built, tuple) and len(built) == 2 and isinstance(built[0], Scenario)):
+            raise TypeError("build must return a scenario and a controller, or a scenario and a mapping of them.")
+        scenario, entrants = built
+        if not isinstance(entrants, Mapping):
+            entrants = {type(entrants).__name__: entrants}
+        labels = labels or list(entrants)
+        if not entrants or list(entrants) != labels:
+            raise ValueError(
+                f"build must name the same controllers everywhere, but gave {labels} and {list(entrants)}."
+            )
+        for entrant in entrants.values():
+            cells.append(Cell(str(len(cells)), f"scenario{id(scenario)}", scenario, as_entrant(entrant)))
+
+    coords = {name: coordinate(values) for name, values in axes.items()} | {"controller": labels}
+    tuning = checks.count("tuning_trials", tuning_trials)
+    study = Study(coords, cells, trials, checks.random_key(key), tuple(benchmarks), metrics or {}, tuning)
+    store: dict[str, Piece] = {}
+    check_study(study)
+    run_study(study, store, progress=progress)
+    results = to_dataset(study, store)
+    warn_about(results["status"].values)
+    return results
+
+
+def scoreboard(
+    scenarios: Mapping[str, Scenario],
+    controllers: Entrants | None = None,
+    *,
+    key: PRNGKeyArray,
+    trials: int = 256,
+    tuning_trials: int = 64,
+    benchmarks: Sequence[Benchmark] = ("Z", "X", "dac", "clairvoyant"),
+    progress: bool = False,
+) -> xr.Dataset:
+    """Run every controller on every scenario's common trials, each tuned on separate trials.
+
+    `controllers` defaults to `jonc.rivals()`. `jonc.summarise` makes the table, and `jonc.plots.scoreboard` the figure.
+    """
+    checks.require_type("scenarios", scenarios, Mapping, "a mapping from names to scenarios")
+    entrants = rivals() if controllers is None else controllers
+    options: dict[str, Any] = {"benchmarks": benchmarks, "tuning_trials": tuning_trials, "progress": progress}
+    grid = {"scenario": list(scenarios)}
+    return sweep(lambda scenario: (scenarios[scenario], entrants), grid, trials=trials, key=key, **options)
+
+
+def coordinate(values: list[Any]) -> list[Any]:
+    """Numbers label themselves, and anything else is labelled by its text."""
+    numeric = all(np.isscalar(value) or getattr(value, "shape", None) == () for value in values)
+    if numeric and np.asarray(values).dtype.kind in "iuf":
+        return np.asarray(values).tolist()
+    return [str(value) for value in values]
