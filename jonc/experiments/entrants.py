@@ -129,13 +129,16 @@ def _gain(scenario: Scenario, gain: Any) -> Any:
 
 
 _ORACLES = {"exact": ExactOracle, "newton": NewtonOracle, "projected_gradient": ProjectedGradient}
-_RATES = [float(f"{digit}e{power}") for power in range(-6, 3) for digit in (1, 2, 5)]
+_RATES = [float(f"{digit}e{power}") for power in range(-5, 4) for digit in (1, 2, 5)]
 KINDS: dict[str, Callable[..., Controller]] = {
     build.__name__: build for build in (batch_ftpl, dac, steady_state_ogd, lqr, affine)
 }
 GRIDS: dict[str, dict[str, list[float]]] = {
-    "batch_ftpl": {"scale": [0.0, 0.03, 0.1, 0.35, 1.0, 3.0], "discount": [1.0, 0.999, 0.997, 0.99, 0.97, 0.9, 0.7]},
-    "dac": {"learning_rate": [0.0, *_RATES], "radius": [0.01, 0.1, 1.0, 10.0]},
+    "batch_ftpl": {
+        "scale": [0.0, 0.03, 0.1, 0.35, 1.0, 3.0],
+        "discount": [1.0, 0.999, 0.997, 0.99, 0.97, 0.9, 0.7, 0.5, 0.1],
+    },
+    "dac": {"learning_rate": [0.0, *_RATES], "radius": [0.01, 0.1, 1.0, 10.0, 100.0]},
     "steady_state_ogd": {"learning_rate": [0.0, *_RATES]},
     "lqr": {"R": [10.0**power for power in range(-4, 7)]},
 }

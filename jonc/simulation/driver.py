@@ -74,6 +74,6 @@ def _advance(driver: Driver, step: Step) -> Driver:
     controller, t = driver.controller, driver.t + 1
     state = controller.update(driver.state, checks.in_working_precision(step))
     if period := period_of(controller):
-        state = jax.lax.cond(t % period == 0, controller.replan, lambda state: state, state)
+        state = jax.lax.cond(t % period == 0, lambda state: controller.replan(state), lambda state: state, state)
     u = driver.system.saturate(requested_input(controller, state, driver.system, step.next_x))
     return dataclasses.replace(driver, state=state, t=t, x=step.next_x, u=u)

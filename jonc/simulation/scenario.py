@@ -82,7 +82,8 @@ class Scenario(eqx.Module):
         if _is_generator(costs):
             costs = costs(for_costs, self.horizon)
         if _is_generator(disturbances):
-            disturbances = checks.real_array("disturbances", disturbances(for_disturbances, self.horizon), ndim=(2,))
+            drawn = disturbances(for_disturbances, self.horizon)
+            disturbances = checks.real_array("disturbances", drawn, ndim=(2,), finite=False)
         return Stream(costs, disturbances, self.horizon, for_signals)
 
 

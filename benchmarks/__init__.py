@@ -1,0 +1,1 @@
+"""jonc's benchmarks. Run `python -m benchmarks --help`."""

@@ -1,0 +1,30 @@
+"""Print ratios of speed and memory, each from one run, and the measured behaviour that the manual quotes."""
+
+import argparse
+import os
+import platform
+from pathlib import Path
+
+import jax
+
+from benchmarks import gradients, memory, plants, regret, scaling, search, speed
+
+# The memory section starts processes of its own, which need their share of a GPU.
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+
+SECTIONS = {module.__name__.split(".")[1]: module.run for module in (speed, gradients, scaling, memory)}
+EXTRAS = {"regret": regret.run, "search": search.run, "plants": plants.run}
+
+parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+parser.add_argument("sections", nargs="*", help=f"any of {[*SECTIONS, *EXTRAS]}; by default, the first four")
+parser.add_argument("--data", type=Path, default="../shared/data", help="a folder that holds plants/ and mat/")
+parser.add_argument("--ceiling", type=Path, default="../shared/ceiling/run", help="a program that prints 'N trials/s'")
+options = parser.parse_args()
+if unknown := set(options.sections) - {*SECTIONS, *EXTRAS}:
+    parser.error(f"there is no section {unknown.pop()!r}")
+
+print(f"JAX {jax.__version__} on {jax.devices()[0].device_kind}; {os.cpu_count()} {platform.machine()} cores")
+for name in options.sections or SECTIONS:
+    print(f"\n## {name}", flush=True)
+    (SECTIONS | EXTRAS)[name](options)
+    jax.clear_caches()

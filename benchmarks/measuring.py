@@ -1,0 +1,53 @@
+"""Timing, and the problems that several sections share."""
+
+import json
+import time
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+import jonc
+
+KEY = jax.random.key(0)
+
+
+class Timed(NamedTuple):
+    seconds: float  # the median
+    spread: float  # half the range between the quartiles, as a share of the median
+    first: float  # the call that compiled
+    value: object
+
+
+def timed(function, *, repeats=7, warm_up=True):
+    durations = []
+    for _ in range(repeats + warm_up):
+        start = time.perf_counter()
+        value = jax.block_until_ready(function())
+        durations.append(time.perf_counter() - start)
+    low, median, high = np.percentile(durations[warm_up:], [25, 50, 75])
+    return Timed(median, (high - low) / 2 / median, durations[0], value)
+
+
+def show(label, *cells):
+    print(f"{label:<44}" + "  ".join(f"{cell:>14}" for cell in cells), flush=True)
+
+
+def paper(horizon=500, **options):
+    scenario = jonc.scenarios.paper(horizon=horizon)
+    return scenario, jonc.BatchFTPL(scenario.bank, scenario.offsets, batch_length=7, **options)
+
+
+def tracking(system, bank, horizon=500):
+    """A constant Q, with random targets and disturbances."""
+    N = system.state_size
+    costs = jonc.Quadratic(np.eye(N), jonc.signals.uniform(0, 5, shape=N))
+    noise = jonc.signals.uniform(-0.5, 0.5, shape=N)
+    return jonc.Scenario(system, costs=costs, disturbances=noise, horizon=horizon, bank=bank, offsets=jonc.Box(-1, 1))
+
+
+def published(path):
+    """A published plant, sampled every 0.1 if it is continuous, and its default bank."""
+    time = json.loads(path.read_text())["time"] if path.suffix == ".json" else "continuous"
+    system = jonc.read_plant(path, time=time, dt=0.1 if time == "continuous" else None)
+    return system, jonc.GainBank.sample(system, 100, key=KEY)

@@ -1,0 +1,63 @@
+import cvxpy as cp
+import numpy as np
+import pytest
+
+import jonc
+from tests import reference
+from tests.support import U, problem
+
+
+def cvxpy_cost(data, policy, linear):
+    x, total = data.x1, 0
+    for t, w in enumerate(data.w):
+        u, following = policy(t, x), cp.Variable(3)
+        total += cp.sum_squares(np.linalg.cholesky(data.Q[t]).T @ (x - data.c[t])) + linear @ x
+        total += data.R[0, 0] * cp.sum_squares(u)
+        yield following == data.A @ x + data.B @ u + w
+        x = following
+    yield total
+
+
+def solved(*arguments):
+    *dynamics, total = cvxpy_cost(*arguments)
+    return cp.Problem(cp.Minimize(total), dynamics).solve(cp.CLARABEL)
+
+
+@pytest.mark.parametrize("input_weight", [0.0, 0.1])
+def test_the_clairvoyant_and_the_best_dac_match_cvxpy(input_weight):
+    data, linear = problem(30, input_weight=input_weight), np.array([1, -2, 0.5])
+    costs, K = jonc.Quadratic(data.Q, data.c, data.R, linear), data.gains[0]
+    best = jonc.clairvoyant(data.system, costs, data.w, x1=data.x1)
+    assert best.cost == pytest.approx(solved(data, lambda t, x: cp.Variable(2), linear), rel=1e-6)
+    for bias in (False, True):
+        M, b = [cp.Variable((2, 3)) for _ in range(2)], cp.Variable(2) * float(bias)
+
+        def policy(t, x, M=M, b=b):
+            return b - K @ x + sum(M[i] @ data.w[t - 1 - i] for i in range(min(2, t)))
+
+        best = jonc.best_dac(data.system, K, costs, data.w, memory=2, bias=bias, x1=data.x1)
+        assert best.cost == pytest.approx(solved(data, policy, linear), rel=1e-6)
+        action = best.weights[0] @ data.w[4] + best.weights[1] @ data.w[3] + best.bias
+        np.testing.assert_allclose(best.inputs[5], action - K @ best.states[5])
+
+
+def test_linear_costs_are_reported_as_unbounded():
+    data, costs = problem(), jonc.Quadratic(np.zeros((3, 3)), 0, linear=[1, 0, 0])
+    for benchmark, gain in ((jonc.clairvoyant, ()), (jonc.best_dac, (data.gains[0],))):
+        with pytest.warns(RuntimeWarning, match="unbounded below"):
+            best = benchmark(data.system, *gain, costs, data.w)
+        assert best.cost == -np.inf and not best.bounded
+
+
+@pytest.mark.parametrize(("within", "size"), [("Z", 6), ("X", 1)])
+def test_the_best_steady_state_matches_a_numpy_loop(within, size):
+    data, shifts = problem(reach=6.0), [np.zeros(3)]
+    for w in data.w[:-1]:
+        shifts.append((data.A - data.B @ data.gains[0]) @ shifts[-1] + w)
+    index, offset, z, u = reference.leader(data, data.gains[:size], shifts, np.ones(12), np.zeros(5))
+    costs = [reference.pay(data, t, z + d, u - data.gains[0] @ d) for t, d in enumerate(shifts)]
+    best = jonc.best_steady_state(data.system, data.bank, U, data.costs, data.w, within=within)
+    np.testing.assert_allclose(
+        np.r_[best.offset, best.state, best.costs, best.cost], np.r_[offset, z, costs, sum(costs)]
+    )
+    assert best.gain_index == index

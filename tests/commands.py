@@ -1,0 +1,35 @@
+"""The `jonc` command, in this process or in its own."""
+
+import os
+import subprocess
+import sys
+import warnings
+from unittest import mock
+
+import jax
+
+from jonc import cli
+from jonc.experiments import cluster
+
+
+def jonc_here(*arguments):
+    """The exit code. Output goes to pytest's capture."""
+    with (
+        mock.patch.object(sys, "argv", ["jonc", *map(str, arguments)]),
+        mock.patch.object(cluster, "cache_compilations"),
+        warnings.catch_warnings(),
+        jax.enable_x64(False),
+    ):
+        try:
+            cli.main()
+        except SystemExit as stop:
+            return stop.code
+
+
+def jonc_process(*arguments, devices=1):
+    flags = f"{os.environ['XLA_FLAGS']} --xla_force_host_platform_device_count={devices}"
+    # No proxy may stand between the processes on loopback.
+    environment = {name: value for name, value in os.environ.items() if not name.lower().endswith("_proxy")}
+    command = [sys.executable, "-c", "from jonc.cli import main; main()", *map(str, arguments)]
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
+    return subprocess.Popen(command, env=environment | {"XLA_FLAGS": flags}, **pipes)

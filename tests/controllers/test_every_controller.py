@@ -1,0 +1,57 @@
+import numpy as np
+import pytest
+
+import jonc
+from tests.support import KEY, NAMES, controllers, problem, run
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_the_future_cannot_change_the_past(name):
+    data, other = problem(), problem(seed=5)
+    controller = controllers(data)[name]
+    inputs = run(data, controller).inputs
+    for t in range(11):
+        Q, c, w = (np.concatenate([getattr(data, field)[:t], getattr(other, field)[t:]]) for field in "Qcw")
+        changed = run(data, controller, costs=jonc.Quadratic(Q, c, data.R), disturbances=w).inputs
+        np.testing.assert_array_equal(changed[: t + 1], inputs[: t + 1])
+        assert not np.array_equal(changed[t + 1 :], inputs[t + 1 :])
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_stepping_by_hand_gives_the_inputs_of_rollout(name):
+    data = problem()
+    controller, inputs = controllers(data)[name], []
+    driver = jonc.Driver.start(data.system, controller, data.costs.at(0), horizon=12, x1=data.x1, key=KEY)
+    for t, w in enumerate(data.w):
+        inputs.append(driver.u)
+        driver = driver.advance(data.costs.at(t), data.A @ driver.x + data.B @ driver.u + w)
+    np.testing.assert_allclose(inputs, run(data, controller).inputs, atol=1e-12)
+    with pytest.raises(ValueError, match="all 12 steps"):
+        driver.advance(data.costs.at(0), data.x1)
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_each_runs_a_cost_function_and_never_beats_the_clairvoyant(name):
+    data = problem()
+    controller = controllers(data)[name]
+    assert jonc.clairvoyant(data.system, data.costs, data.w, x1=data.x1).cost < run(data, controller).total_cost
+    found = run(data, controller, costs=jonc.smooth_absolute(data.c))
+    np.testing.assert_allclose(found.costs, (np.hypot(found.states[:-1] - data.c, 0.1) - 0.1).sum(axis=1))
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"disturbances": np.zeros((11, 3))}, "horizons disagree"),
+        ({"disturbances": np.zeros((12, 2))}, "one entry for each state"),
+        ({"disturbances": np.full((12, 3), np.nan)}, "disturbances holds nan"),
+        ({"x1": [1, 2]}, "x1 must have shape"),
+        ({"costs": jonc.Quadratic(np.eye(2), 0)}, "the plant has 3 states"),
+        ({"costs": jonc.Cost(lambda x, u, p: x)}, "a scalar"),
+        ({"key": 0}, "key must be one JAX random key"),
+        ({"system": jonc.LinearSystem(2 * np.eye(3), np.ones((3, 2)))}, "gain does not stabilise"),
+    ],
+)
+def test_bad_input_names_its_cause(changes, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        run(problem(), controllers(problem())["DAC"], **changes)

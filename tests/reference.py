@@ -1,0 +1,111 @@
+"""Plain float64 NumPy and SciPy versions of the methods, written from their papers. They share no code with jonc."""
+
+import numpy as np
+import scipy.optimize
+
+
+def steady_map(A, B, K):
+    return np.linalg.solve(np.eye(len(A)) - A + B @ K, B)
+
+
+def box_qp(H, g, low, high):
+    """The minimiser of ½ vᵀHv + g·v, for a definite H."""
+    root = np.linalg.cholesky(H).T
+    return scipy.optimize.lsq_linear(root, -np.linalg.solve(root.T, g), (low, high), method="bvls", tol=1e-15).x
+
+
+def pay(data, t, x, u):
+    return (x - data.c[t]) @ data.Q[t] @ (x - data.c[t]) + u @ data.R @ u
+
+
+def play(data, act, learn=lambda *_: None, limit=np.inf):
+    x, states, inputs, costs = data.x1, [data.x1], [], []
+    for t, w in enumerate(data.w):
+        u = np.clip(act(t, x), -limit, limit)
+        costs.append(pay(data, t, x, u))
+        learn(t, x, u)
+        x = data.A @ x + data.B @ u + w
+        states.append(x), inputs.append(u)
+    return np.array(states), np.array(inputs), np.array(costs)
+
+
+def leader(data, gains, shifts, weights, sigma, current=0):
+    """The gain and offset that minimise ⟨σ, (z, u)⟩ + Σ weight·g_t, and that value without σ's term."""
+    N, M = data.B.shape
+    answers = []
+    for K in gains:
+        G = steady_map(data.A, data.B, K)
+        F = np.eye(M) - K @ G
+        H, g = np.zeros((M, M)), G.T @ sigma[:N] + F.T @ sigma[N:]
+        for t, (d, weight) in enumerate(zip(shifts, weights, strict=True)):
+            H += 2 * weight * (G.T @ data.Q[t] @ G + F.T @ data.R @ F)
+            g += 2 * weight * (G.T @ data.Q[t] @ (d - data.c[t]) - F.T @ data.R @ gains[0] @ d)
+        v = box_qp(H, g, -1, 1) if len(shifts) else -np.sign(g)
+        answers.append((v @ H @ v / 2 + g @ v, v, G @ v, F @ v))
+    values = np.array([answer[0] for answer in answers])
+    tied = values <= values.min() + 1e-10 * abs(values.min())
+    index = current if tied[current] else int(np.argmax(tied))
+    return index, *answers[index][1:]
+
+
+def batch_ftpl(data, gains, H, draws, *, eta=None, scale=0.35, discount=1.0, limit=np.inf):
+    N, M = data.B.shape
+    own = {"d": np.zeros(N), "k": 0, "gradient": np.zeros(N + M), "squares": np.zeros(2)}
+    shifts = []
+
+    def act(t, x):
+        if t % H == 0:
+            squares = [own["gradient"][:N] @ own["gradient"][:N] / N, own["gradient"][N:] @ own["gradient"][N:] / M]
+            own["squares"], own["gradient"] = discount**H * own["squares"] + squares, np.zeros(N + M)
+            sizes = scale * np.sqrt(own["squares"]) if eta is None else [1 / eta, 0]
+            weights = discount ** np.arange(t)[::-1]
+            sigma = np.repeat(sizes, [N, M]) * draws
+            own["k"], own["v"], own["z"], own["u"] = leader(data, gains, shifts, weights, sigma, own["k"])
+        return own["v"] - gains[own["k"]] @ (x - own["d"]) - gains[0] @ own["d"]
+
+    def learn(t, x, u):
+        d = own["d"]
+        gradient = np.r_[2 * data.Q[t] @ (own["z"] + d - data.c[t]), 2 * data.R @ (own["u"] - gains[0] @ d)]
+        own["gradient"] = discount * own["gradient"] + gradient
+        shifts.append(d)
+        own["d"] = (data.A - data.B @ gains[0]) @ d + data.w[t]
+
+    return play(data, act, learn, limit)
+
+
+def dac(data, K, h, rate, radius, bias_limit, momentum=0.0):
+    N, M = data.B.shape
+    G, loop = steady_map(data.A, data.B, K), data.A - data.B @ K
+    theta, velocity = np.zeros(h * M * N + M), np.zeros(h * M * N + M)
+
+    def w(s):
+        return data.w[s] if s >= 0 else np.zeros(N)
+
+    def action(theta, s):
+        return sum(theta[:-M].reshape(h, M, N)[i - 1] @ w(s - i) for i in range(1, h + 1))
+
+    def loss(theta, t):
+        y = G @ theta[-M:]
+        for j in range(1, h + 1):
+            y = y + np.linalg.matrix_power(loop, j - 1) @ (w(t - j) + data.B @ action(theta, t - j))
+        return pay(data, t, y, -K @ y + action(theta, t) + theta[-M:])
+
+    def learn(t, x, u):
+        gradient = np.array([loss(theta + 1e-20j * e, t).imag * 1e20 for e in np.eye(len(theta))])  # a complex step
+        velocity[:] = momentum * velocity + gradient
+        theta[:] -= rate * velocity
+        theta[:-M] *= radius / max(radius, np.linalg.norm(theta[:-M]))
+        theta[-M:] = np.clip(theta[-M:], -bias_limit, bias_limit)
+
+    return play(data, lambda t, x: -K @ x + action(theta, t) + theta[-M:], learn)
+
+
+def steady_state_ogd(data, K, rate):
+    """For costs on the state: a gradient step on the target, and its Euclidean projection onto X."""
+    G, v = steady_map(data.A, data.B, K), np.zeros(data.B.shape[1])
+
+    def learn(t, x, u):
+        target = G @ v - rate * 2 * data.Q[t] @ (x - data.c[t])
+        v[:] = scipy.optimize.lsq_linear(G, target, (-1, 1), method="bvls", tol=1e-15).x
+
+    return play(data, lambda t, x: v - K @ x, learn)

@@ -1,0 +1,70 @@
+"""Small problems that many tests share, so that they also share compiled programs."""
+
+import functools
+import json
+from pathlib import Path
+from types import SimpleNamespace
+
+import jax
+import numpy as np
+import pytest
+
+import jonc
+
+ROOT = Path(__file__).parents[1]
+DATA = ROOT.parent / "shared" / "data"
+needs_data = pytest.mark.skipif(not DATA.is_dir(), reason="the published test data, ../shared/data, is absent")
+PLANTS = [path.stem for path in sorted(DATA.glob("plants/*.json"))]
+
+A = np.array([[1, 0.2, 0], [0, 1, 0.2], [0.2, 0, 1]]) / 3.6
+B = np.array([[0.0, 1], [0, 0], [1, 0]])
+KEY = jax.random.key(0)
+U = jonc.Box(-1, 1)
+
+
+@functools.cache
+def problem(horizon=12, seed=0, input_weight=0.1, reach=3.0):
+    """The paper's plant with a base gain that is not 0, and random data, as NumPy arrays and as jonc's objects."""
+    rng = np.random.default_rng(seed)
+    roots = rng.normal(size=(horizon, 3, 3))
+    data = SimpleNamespace(A=A, B=B, Q=roots @ roots.mT / 3 + 0.1 * np.eye(3), R=input_weight * np.eye(2))
+    data.c, data.w = rng.uniform(-reach / 3, reach, (horizon, 3)), rng.uniform(-0.5, 0.5, (horizon, 3))
+    data.x1, data.gains = np.array([0.5, -1, 2]), 0.1 * np.random.default_rng(1).normal(size=(6, 2, 3))
+    data.system, data.costs = jonc.LinearSystem(A, B), jonc.Quadratic(data.Q, data.c, data.R)
+    data.bank = jonc.GainBank.certify(data.system, data.gains)
+    return data
+
+
+def run(data, controller, **changes):
+    parts = {"system": data.system, "costs": data.costs, "disturbances": data.w, "x1": data.x1, "key": KEY}
+    return jonc.rollout(controller=controller, **(parts | changes))
+
+
+def controllers(data):
+    return {
+        "BatchFTPL": jonc.BatchFTPL(data.bank, U, batch_length=3),
+        "DAC": jonc.DAC(data.gains[0], memory=2, learning_rate=0.05, bias=U),
+        "SteadyStateOGD": jonc.SteadyStateOGD(data.gains[0], U, learning_rate=0.1),
+        "Affine": jonc.Affine(data.gains[0], [0.3, -0.2]),
+    }
+
+
+NAMES = ["BatchFTPL", "DAC", "SteadyStateOGD", "Affine"]
+
+
+def small_scenario(horizon=12):
+    data = problem()
+    costs = jonc.Quadratic(np.eye(3), jonc.signals.uniform(0, 3, shape=3), data.R)
+    noise = jonc.signals.uniform(-0.5, 0.5, shape=3)
+    return jonc.Scenario(data.system, costs=costs, disturbances=noise, horizon=horizon, bank=data.bank, offsets=U)
+
+
+@functools.cache
+def published(name):
+    """A published plant and its default bank."""
+    if name in ("heat", "pde"):
+        system = jonc.read_plant(DATA / "mat" / f"{name}.mat", time="continuous", dt=0.1)
+    else:
+        path = DATA / "plants" / f"{name}.json"
+        system = jonc.read_plant(path, dt=0.1 if json.loads(path.read_text())["time"] == "continuous" else None)
+    return system, jonc.GainBank.sample(system, 100, key=KEY)

@@ -1,0 +1,43 @@
+"""What can be checked of a GPU or a TPU without one: that programs lower for it, and what they then hold."""
+
+import re
+
+import equinox as eqx
+import jax
+import numpy as np
+import pytest
+
+import jonc
+from tests.support import KEY
+
+
+@pytest.mark.parametrize("program", ["rollout", "monte_carlo", "gradient"])
+def test_programs_lower_with_no_callback_and_full_precision(program, float32):
+    # Large enough that products are real contractions.
+    N, M, T = 8, 7, 6
+    system = jonc.LinearSystem(0.3 * np.eye(N), np.eye(N, M))
+    bank, U = jonc.GainBank.certify(system, [np.zeros((M, N)), 0.1 * np.eye(M, N)]), jonc.Box(-1, 1)
+    noise = np.eye(N) @ jonc.signals.gaussian(shape=N)
+    costs = jonc.Quadratic(np.eye(N), noise, np.eye(M))
+    scenario = jonc.Scenario(system, costs=costs, disturbances=noise, horizon=T, bank=bank, offsets=U)
+    ftpl = jonc.BatchFTPL(bank, U, batch_length=3)
+    rivals = [jonc.DAC(bank.gains[0], bias=U), jonc.SteadyStateOGD(bank.gains[0], jonc.Ball(1))]
+
+    def rollouts(A):
+        plant, (quadratic, w) = jonc.LinearSystem(A, system.B), scenario.sample(KEY)
+        descent = jonc.BatchFTPL(bank, U, batch_length=3, oracle=jonc.ProjectedGradient())
+        runs = [jonc.rollout(plant, controller, quadratic, w) for controller in (descent, *rivals)]
+        runs.append(jonc.rollout(plant, ftpl, jonc.huber(w), w))
+        best = jonc.clairvoyant(plant, quadratic, w), jonc.best_dac(plant, bank.gains[0], quadratic, w, memory=1)
+        return sum(run.total_cost for run in runs) + sum(one.cost for one in best)
+
+    def mean_regret(A):
+        moved = eqx.tree_at(lambda scenario: scenario.system.A, scenario, A)
+        return jonc.monte_carlo(moved, ftpl, trials=4, key=KEY, metrics={"r": jonc.regret}).metrics["r"].mean()
+
+    function = {"rollout": rollouts, "monte_carlo": mean_regret, "gradient": jax.grad(mean_regret)}[program]
+    text = jax.export.export(jax.jit(function), platforms=["cuda", "tpu"])(system.A).mlir_module()
+    contractions = re.findall(r"stablehlo\.(?:dot_general|convolution).*", text)
+    assert contractions
+    assert [line for line in contractions if "precision = [HIGHEST, HIGHEST]" not in line] == []
+    assert [target for target in re.findall(r"custom_call @(\w+)", text) if "callback" in target] == []

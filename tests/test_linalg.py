@@ -1,0 +1,29 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+from hypothesis import given
+from hypothesis import strategies as st
+
+from jonc import linalg
+
+
+@given(st.sampled_from([1, 3, 9]), st.integers(0, 999))
+def test_products_match_numpy_below_and_above_the_size_threshold(n, seed):
+    a, b = np.random.default_rng(seed).normal(size=(2, n, n))
+    np.testing.assert_allclose(linalg.matmul(jnp.array(a), jnp.array(b)), a @ b, atol=1e-13)
+    np.testing.assert_allclose(linalg.matvec(jnp.array(a), jnp.array(b[0])), a @ b[0], atol=1e-13)
+
+
+@given(st.sampled_from([3, 8]), st.integers(0, 3), st.integers(0, 999))
+def test_a_singular_system_gets_a_solution(n, rank, seed):
+    rng = np.random.default_rng(seed)
+    root = rng.integers(-3, 4, size=(n, rank)).astype(float)
+    right = root @ root.T @ rng.normal(size=n)
+    solution = jax.jit(linalg.solve_semidefinite)(root @ root.T, right)
+    np.testing.assert_allclose(root @ root.T @ solution, right, atol=1e-9)
+
+
+def test_a_million_float32_terms_do_not_drift(float32):
+    start = linalg.RunningSum.zeros_like(jnp.zeros(()))
+    total = jax.lax.fori_loop(0, 10**6, lambda _, total: total.add(jnp.float32(0.1)), start)
+    np.testing.assert_allclose(total.value, 1e5, rtol=2e-7)
