@@ -1,12 +1,17 @@
 """Exact minimisers of a convex quadratic `½ vᵀHv + g·v` over a box or a ball, singular H included."""
 
+import functools
+import itertools
+import operator
+from collections.abc import Iterable
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jonc.linalg import diagonal, dot, epsilon, norm, ratio, solve_semidefinite, total
 from jonc.oracles.objectives import Objective, Point, QuadraticObjective
-from jonc.oracles.oracle import Oracle
+from jonc.oracles.oracle import Found, Oracle
 from jonc.problem.sets import Ball, Box, ConvexSet, extent
 
 _MOST_CLIPS = 3  # M variables take 2^M − 1 clips
@@ -21,22 +26,51 @@ class ExactOracle(Oracle):
             raise TypeError("ExactOracle needs jonc.Quadratic costs; for a jonc.Cost, use NewtonOracle.")
         return minimise_quadratic(objective, offsets, start)
 
+    def _search(self, objective: Objective, basis: Array, offsets: ConvexSet, start: Point, accuracy: Array) -> Found:
+        if not (isinstance(objective, QuadraticObjective) and isinstance(offsets, Box) and len(start) <= _MOST_CLIPS):
+            return super()._search(objective, basis, offsets, start, accuracy)
+        # The hot path of the library. A closed form has no error but rounding, so its value is its own bound.
+        v, value = _in_small_box(*_entries_through(objective, basis), offsets)
+        return v, value, value
+
 
 def minimise_quadratic(f: QuadraticObjective, offsets: ConvexSet, start: Point) -> Point:
     if isinstance(offsets, Ball):
         return _in_ball(f, offsets)
     if not isinstance(offsets, Box):
         raise TypeError(f"This oracle needs a Box or a Ball, not {type(offsets).__name__}; use ProjectedGradient.")
-    M = len(start)
-    low, high, reach = jnp.broadcast_to(offsets.low, M), jnp.broadcast_to(offsets.high, M), extent(offsets, M)
-    if M > _MOST_CLIPS:
-        # In units of the box, so that one ridge suits every variable.
-        scaled = QuadraticObjective(f.curvature * reach * reach[:, None], f.slope * reach)
-        return offsets.project(reach * _by_active_set(scaled, low / reach, high / reach, start / reach))
-    H = [[f.curvature[min(i, j), max(i, j)] for j in range(M)] for i in range(M)]
-    size = sum(jnp.abs(H[i][i]) * reach[i] ** 2 for i in range(M))
+    if len(start) <= _MOST_CLIPS:
+        return _in_small_box([list(row) for row in f.curvature], list(f.slope), offsets)[0]
+    reach = extent(offsets, len(start))  # in units of the box, one ridge suits every variable
+    scaled = QuadraticObjective(f.curvature * reach * reach[:, None], f.slope * reach)
+    return offsets.project(reach * _by_active_set(scaled, offsets.low / reach, offsets.high / reach, start / reach))
+
+
+def _entries_through(f: QuadraticObjective, basis: Float[Array, "M M"]) -> tuple[list[list[Array]], list[Array]]:
+    """`f.through(basis)`, entry by entry. The products of the basis's entries are the same in every trial."""
+    C, H, g, axes = [list(row) for row in basis], [list(row) for row in f.curvature], list(f.slope), range(len(basis))
+
+    def entry(i: int, j: int) -> Array:
+        pairs = itertools.combinations_with_replacement(axes, 2)
+        return _add(H[p][q] * (C[p][i] * C[q][j] + (C[q][i] * C[p][j] if p != q else 0)) for p, q in pairs)
+
+    curvature = [[entry(min(i, j), max(i, j)) for j in axes] for i in axes]
+    return curvature, [_add(C[p][i] * g[p] for p in axes) for i in axes]
+
+
+def _add(terms: Iterable[Array]) -> Array:
+    return functools.reduce(operator.add, terms)
+
+
+def _in_small_box(H: list[list[Array]], g: list[Array], box: Box) -> tuple[Point, Float[Array, ""]]:
+    """The minimiser and the minimum. It is written on scalars, so that it fuses into a few loops over the bank."""
+    M = len(g)
+    low, high, reach = jnp.broadcast_to(box.low, M), jnp.broadcast_to(box.high, M), extent(box, M)
+    size = _add(jnp.abs(H[i][i]) * reach[i] ** 2 for i in range(M))
     floors = [size * (_ridge(M) / reach[i] ** 2) + _TINY for i in range(M)]
-    return jnp.stack(_by_clips(H, list(f.slope), list(zip(low, high, floors, strict=True))))
+    v = _by_clips(H, g, list(zip(low, high, floors, strict=True)))
+    terms = [v[i] * sum((H[i][j] * v[j] for j in range(i)), g[i] + H[i][i] * v[i] / 2) for i in range(M)]
+    return jnp.stack(v), _add(terms)
 
 
 def _ridge(M: int) -> float:
@@ -45,11 +79,7 @@ def _ridge(M: int) -> float:
 
 
 def _by_clips(H: list[list[Array]], g: list[Array], limits: list[tuple[Array, Array, Array]]) -> list[Array]:
-    """Solve with v₀ free, clip v₀, and solve again for the rest.
-
-    This is exact, since the minimum over the rest is convex in v₀. It is written on scalars, so that it fuses into one
-    loop over the bank.
-    """
+    """Solve with v₀ free, clip v₀, and solve again. This is exact: the minimum over the rest is convex in v₀."""
     if not g:
         return []
     (low, high, floor), others = limits[0], range(1, len(g))

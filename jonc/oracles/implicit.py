@@ -27,6 +27,16 @@ def differentiable(minimiser: Point, objective: Objective, offsets: ConvexSet) -
     # Newton steps of length 0, each of which makes one more order of derivative exact. `lax.custom_root` would lose
     # the second order inside a `scan`, with no error, in JAX 0.10.
     for _ in range(2):
-        error = residual(v)
-        v = v - matvec(inverse, error - stop_gradient(error))
+        v = v - _change(matvec(inverse, residual(v)))
     return v
+
+
+@jax.custom_jvp
+def _change(value: Point) -> Point:
+    """0, with the derivatives of `value`, which is not even computed unless they are asked for."""
+    return jnp.zeros_like(value)
+
+
+@_change.defjvp
+def _change_jvp(primals: tuple[Point], tangents: tuple[Point]) -> tuple[Point, Point]:
+    return primals[0] - stop_gradient(primals[0]), tangents[0]

@@ -22,6 +22,8 @@ from jonc.oracles.objectives import Objective, Point, SmoothObjective, Translate
 from jonc.problem.costs import Costs, Quadratic
 from jonc.problem.sets import ConvexSet, axis_extremes
 
+Found = tuple[Point, Array, Array]  # one gain's best offset, its value, and a lower bound on that gain's minimum
+
 
 class Solution(eqx.Module):
     """An oracle's answer. `gap` bounds how far it is from the best point of Z, and is inf for a non-convex cost."""
@@ -76,10 +78,8 @@ class Oracle(eqx.Module):
         levels = jax.vmap(frozen)(jnp.concatenate([Z.outline, matvec(Z.maps[:1], nearest)]))
         accuracy = self._tolerance() * (levels.max() - levels.min())
 
-        def search(basis: Float[Array, "M M"], start: Point) -> tuple[Point, Array, Array]:
-            f = frozen.through(basis)
-            v = self._best_start(f, Z.offsets, start, accuracy)
-            return v, f(v), f(v) - descent_left(f.gradient(v), v, Z.offsets)
+        def search(basis: Float[Array, "M M"], start: Point) -> Found:
+            return self._search(frozen, basis, Z.offsets, start, accuracy)
 
         candidates, values, bounds = _frozen(vmap_inner(search)(Z.maps, starts))
         index = _first_of_the_best(values, previous.gain_index)
@@ -98,9 +98,12 @@ class Oracle(eqx.Module):
     def _tolerance(self) -> float:
         return self.tolerance if self.tolerance is not None else 1e-7 if epsilon() < 1e-10 else 1e-4
 
-    def _best_start(self, f: Objective, offsets: ConvexSet, start: Point, accuracy: Float[Array, ""]) -> Point:
-        if f.convex:
-            return self.minimise(f, offsets, start, accuracy)
+    def _search(self, objective: Objective, basis: Array, offsets: ConvexSet, start: Point, accuracy: Array) -> Found:
+        f = objective.through(basis)
+        v = (self.minimise if f.convex else self._from_many_starts)(f, offsets, start, accuracy)
+        return v, f(v), f(v) - descent_left(f.gradient(v), v, offsets)
+
+    def _from_many_starts(self, f: Objective, offsets: ConvexSet, start: Point, accuracy: Array) -> Point:
         edge = axis_extremes(offsets, len(start))
         middle = edge.mean(axis=0, keepdims=True)
         starts = jnp.concatenate([start[None], middle, edge, (edge + middle) / 2])

@@ -11,9 +11,11 @@ from jonc.oracles.objectives import Objective, Point, QuadraticObjective
 from jonc.oracles.oracle import Oracle, descent_left
 from jonc.problem.sets import Box, ConvexSet, extent
 
+_BURST = 5
+
 
 class ProjectedGradient(Oracle):
-    """For any smooth cost and any convex set. It stops at the tolerance, or after `steps` steps."""
+    """For any smooth cost and any convex set. It stops at the tolerance, or after about `steps` steps."""
 
     steps: int = eqx.field(static=True, default=500, kw_only=True)
 
@@ -24,25 +26,27 @@ class ProjectedGradient(Oracle):
         start = offsets.project(start)
         lengths = _step_lengths(objective, offsets, start)
 
-        def iterate(state: tuple) -> tuple:
-            v, before, age, caution, count = state
+        def iterate(_: Array, state: tuple) -> tuple:
+            v, before, age, caution = state
             ahead = v + age / (age + 3) * (v - before)
             gradient = objective.gradient(ahead)
             moved = offsets.project(ahead - lengths / caution * gradient)
             age = jnp.where(dot(gradient, moved - v) > 0, 0, age + 1)  # restart where momentum leads uphill
             if isinstance(objective, QuadraticObjective):
-                return moved, v, age, caution, count + 1
+                return moved, v, age, caution
             # The curvature at the start bounds nothing elsewhere, so shorten any step that meets more of it.
             step = moved - ahead
             safe = dot(objective.gradient(moved) - gradient, step) <= 1.01 * caution * dot(step, ratio(step, lengths))
             caution = jnp.where(safe, 0.9 * caution, 3 * caution)
-            return jnp.where(safe, moved, v), v, jnp.where(safe, age, 0), caution, count + 1
+            return jnp.where(safe, moved, v), v, jnp.where(safe, age, 0), caution
 
-        def unfinished(state: tuple) -> Array:
-            v, *_, count = state
-            return (descent_left(objective.gradient(v), v, offsets) > accuracy) & (count < self.steps)
+        def burst(carry: tuple) -> tuple:  # a test of the gap costs as much as a step, so it is made now and then
+            state = jax.lax.fori_loop(0, min(_BURST, self.steps), iterate, carry[0])
+            v, count = state[0], carry[1] + _BURST
+            return state, count, (descent_left(objective.gradient(v), v, offsets) > accuracy) & (count < self.steps)
 
-        return jax.lax.while_loop(unfinished, iterate, (start, start, jnp.zeros(()), jnp.ones(()), 0))[0]
+        first = (start, start, jnp.zeros(()), jnp.ones(())), 0, jnp.array(True)
+        return jax.lax.while_loop(lambda carry: carry[2], burst, first)[0][0]
 
 
 def _step_lengths(objective: Objective, offsets: ConvexSet, at: Point) -> Point:

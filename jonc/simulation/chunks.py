@@ -21,6 +21,12 @@ from jonc.layout import vmap_inner
 # On a CPU, the bank's values for one chunk should stay in the L2 cache. An accelerator needs far more work at a time.
 _CPU_CHUNK, _ACCELERATOR_CHUNK = 256, 32_768
 _CPU_BYTES, _ACCELERATOR_BYTES = 2**28, 2**31
+# Each core has a chunk of its own, so XLA should not hand parts of one operation to other threads.
+_CPU_OPTIONS: dict[str, Any] = {
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    "xla_cpu_experimental_ynn_fusion_type": "",
+    "xla_cpu_prefer_vector_width": 512,
+}
 
 
 def vmap_trials(function: Callable[..., PyTree], *, chunk_size: int | None = None) -> Callable[..., PyTree]:
@@ -69,12 +75,13 @@ def run_chunks(chunk: Callable[..., PyTree], shared: PyTree, trials: int, size: 
     leaves, layout = jax.tree.flatten(shared)
     arrays, static = eqx.partition(leaves, eqx.is_array)
     workers, x64 = _workers()[: len(firsts)], jnp.result_type(float) == jnp.float64
+    compiled = _compiled(workers[0].platform == "cpu")
     copies = {device: jax.device_put(arrays, device) for device in set(workers)}
 
     def work(index: int) -> PyTree:
         with jax.enable_x64(x64):  # the setting belongs to a thread
             arrays = copies[workers[index % len(workers)]]
-            return jax.device_get(_compiled(chunk, layout, tuple(static), size, arrays, np.int32(firsts[index])))
+            return jax.device_get(compiled(chunk, layout, tuple(static), size, arrays, np.int32(firsts[index])))
 
     # One call keeps one core busy, and releases the GIL, so threads fill the rest.
     with contextlib.ExitStack() as stack:
@@ -95,8 +102,17 @@ def joined(parts: list[PyTree]) -> PyTree:
     return jax.tree.map(lambda *leaves: join(leaves), *parts)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))
-def _compiled(chunk: Callable, layout: Any, static: tuple, size: int, arrays: list, first: Array) -> PyTree:
+@functools.cache
+def _compiled(cpu: bool) -> Callable[..., PyTree]:
+    options = _CPU_OPTIONS if cpu else {}
+    try:
+        jax.jit(jnp.negative, compiler_options=options).lower(1.0).compile()
+    except jax.errors.JaxRuntimeError:  # they are tuning only, and a later XLA may not know them
+        options = {}
+    return jax.jit(_unpacked, static_argnums=(0, 1, 2, 3), compiler_options=options)
+
+
+def _unpacked(chunk: Callable, layout: Any, static: tuple, size: int, arrays: list, first: Array) -> PyTree:
     return chunk(jax.tree.unflatten(layout, eqx.combine(arrays, list(static))), first, size)
 
 
