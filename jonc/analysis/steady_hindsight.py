@@ -11,7 +11,7 @@ from jonc.gains.bank import GainBank, check_bank
 from jonc.gains.steady_states import reachable
 from jonc.linalg import RunningSum, matvec
 from jonc.oracles.choice import choose_oracle
-from jonc.oracles.memory import History, Summary
+from jonc.oracles.memory import empty_memory
 from jonc.oracles.objectives import TranslatedCost
 from jonc.oracles.oracle import Oracle
 from jonc.problem.costs import Costs, Quadratic, blank_step
@@ -19,6 +19,8 @@ from jonc.problem.sets import ConvexSet, check_set
 from jonc.problem.system import LinearSystem, check_system
 from jonc.simulation.stream import Stream, recorded_stream
 from jonc.status import Status, flag, warn_about
+
+_BLOCK = 20  # steps that are summed plainly before they join the compensated sum
 
 
 class BestSteadyState(eqx.Module):
@@ -76,9 +78,12 @@ def best_of_stream(
         disturbed, translated = translate(disturbed, cost, w)
         return (disturbed, memory.add(t, translated, origin, 1.0), at_origin.add(translated(at_rest, origin))), None
 
+    def close(carry: tuple) -> tuple:
+        return carry[0], carry[1].close_batch(origin, 1.0), carry[2]
+
     quadratic = isinstance(stream.costs, Quadratic)
-    memory = Summary.empty(subspace) if quadratic else History.empty(subspace, blank_step(stream.costs), stream.horizon)
-    (_, memory, at_origin), _ = stream.scan(remember, (at_rest, memory, RunningSum.zeros_like(jnp.zeros(()))))
+    first = at_rest, empty_memory(subspace, blank_step(stream.costs), stream.horizon), RunningSum.zeros_like(origin[0])
+    _, memory, at_origin = close(stream.scan(remember, first, period=_BLOCK, before_period=close)[0])
     objective = memory.objective()
     best = choose_oracle(oracle, offsets, quadratic=quadratic)(objective, steady)
     total = objective(best.coordinates) + (at_origin.value if quadratic else 0)  # a summary has no constant term

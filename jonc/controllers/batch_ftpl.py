@@ -22,11 +22,10 @@ from jonc.gains.bank import GainBank, check_bank, still_certified
 from jonc.gains.steady_states import SteadyStates, reachable
 from jonc.linalg import dot, matvec
 from jonc.oracles.choice import choose_oracle
-from jonc.oracles.memory import History, Summary
+from jonc.oracles.memory import Memory, Summary, empty_memory
 from jonc.oracles.objectives import TranslatedCost
 from jonc.oracles.oracle import Oracle, Solution
 from jonc.problem import noise
-from jonc.problem.costs import Quadratic
 from jonc.problem.sets import ConvexSet, check_set
 from jonc.problem.system import LinearSystem
 from jonc.status import Status, flag
@@ -52,8 +51,7 @@ class _State(eqx.Module):
     plan: Solution
     gain: Float[Array, "M N"]
     nominal: Float[Array, " N"]
-    memory: Summary | History
-    batch_gradient: Pair  # ∇F_n(z^n), over this batch so far, discounted as the costs are
+    memory: Memory
     squares: Pair  # Σ_{m<n} ‖∇F_m(z^m)‖², for each entry
     status: Int[Array, ""]
 
@@ -99,8 +97,6 @@ class BatchFTPL(Controller):
         N, M = setup.system.B.shape
         steady = reachable(setup.system, self.bank.gains, self.offsets)
         draws = noise.exponential(noise.seed_of(key), 0, (N + M,))
-        summarised = self.surrogate or isinstance(setup.cost, Quadratic)
-        subspace = steady.subspace
         return _State(
             system=setup.system,
             steady=steady,
@@ -109,32 +105,24 @@ class BatchFTPL(Controller):
             plan=Solution.at_rest(steady),
             gain=self.bank.gains[0],
             nominal=setup.x1,
-            memory=Summary.empty(subspace) if summarised else History.empty(subspace, setup.cost, setup.horizon),
-            batch_gradient=(jnp.zeros(N), jnp.zeros(M)),
+            memory=empty_memory(steady.subspace, setup.cost, setup.horizon, surrogate=self.surrogate),
             squares=(jnp.zeros(()), jnp.zeros(())),
             status=flag(~still_certified(self.bank, setup.system), Status.UNCERTIFIED),
         )
 
     def replan(self, state: _State) -> _State:
-        # The squares fade as the costs do; otherwise σ would outgrow all that is remembered.
         fade = self.discount**self.batch_length
-        squares = jax.tree.map(
-            lambda old, new: fade * old + dot(new, new) / len(new), state.squares, state.batch_gradient
-        )
+        memory = state.memory.close_batch(state.plan.coordinates, fade)
+        # The squares fade as the costs do; otherwise σ would outgrow all that is remembered.
+        gradient = state.memory.batch_gradient
+        squares = jax.tree.map(lambda old, new: fade * old + dot(new, new) / len(new), state.squares, gradient)
         sigma = jax.tree.map(jnp.multiply, self.perturbation.sizes(*squares), state.draws)
 
-        leader = state.memory.objective().tilted(state.steady.subspace.pull_back(*sigma))
-        oracle = choose_oracle(self.oracle, self.offsets, quadratic=isinstance(state.memory, Summary))
-        plan = oracle(leader, state.steady, state.plan)
-        return dataclasses.replace(
-            state,
-            sigma=sigma,
-            plan=plan,
-            gain=self.bank.gains[plan.gain_index],
-            batch_gradient=jax.tree.map(jnp.zeros_like, state.batch_gradient),
-            squares=squares,
-            status=state.status | flag(plan.inexact, Status.INEXACT),
-        )
+        perturbed = memory.objective().tilted(state.steady.subspace.pull_back(*sigma))
+        oracle = choose_oracle(self.oracle, self.offsets, quadratic=isinstance(memory, Summary))
+        plan = oracle(perturbed, state.steady, state.plan)
+        gain, status = self.bank.gains[plan.gain_index], state.status | flag(plan.inexact, Status.INEXACT)
+        return dataclasses.replace(state, sigma=sigma, plan=plan, gain=gain, memory=memory, squares=squares, status=status)
 
     def act(self, state: _State, x: Float[Array, " N"]) -> Float[Array, " M"]:
         return state.plan.offset - matvec(state.gain, state.nominal) - matvec(self.bank.gains[0], x - state.nominal)
@@ -143,15 +131,9 @@ class BatchFTPL(Controller):
         disturbed = step.x - state.nominal
         rejection = -matvec(self.bank.gains[0], disturbed)
         cost = TranslatedCost(step.cost, disturbed, rejection)
-        y = state.plan.coordinates
-        gradient = cost.gradient(*state.steady.subspace(y))
-        return dataclasses.replace(
-            state,
-            # The applied input drives x̄, so that saturation is not mistaken for a disturbance and nothing winds up.
-            nominal=state.system.step(state.nominal, step.u - rejection),
-            memory=state.memory.add(step.t, cost, y, self.discount),
-            batch_gradient=jax.tree.map(lambda old, new: self.discount * old + new, state.batch_gradient, gradient),
-        )
+        memory = state.memory.add(step.t, cost, state.plan.coordinates, self.discount)
+        # The applied input drives x̄, so that saturation is not mistaken for a disturbance and nothing winds up.
+        return dataclasses.replace(state, memory=memory, nominal=state.system.step(state.nominal, step.u - rejection))
 
     @property
     def period(self) -> int:

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jonc.gains.bank import GainBank, check_bank
-from jonc.linalg import dot, matmul, matvec
+from jonc.linalg import congruence, dot, matmul, matvec
 from jonc.problem.sets import ConvexSet, check_set
 from jonc.problem.system import LinearSystem
 
@@ -33,6 +33,12 @@ class Subspace(eqx.Module):
     def pull_back(self, in_state: Float[Array, " N"], in_input: Float[Array, " M"]) -> Float[Array, " M"]:
         """A gradient in (z, u), as a gradient in y."""
         return matvec(self.state_basis.T, in_state) + matvec(self.input_basis.T, in_input)
+
+    def hessian_of(self, Q: Float[Array, "N N"], R: Float[Array, "M M"] | None) -> Float[Array, "M M"]:
+        """The Hessian of `zᵀQz + uᵀRu` in y."""
+        half = congruence(Q, self.state_basis)
+        half = half if R is None else half + congruence(R, self.input_basis)
+        return half + half.T
 
 
 class SteadyStates(eqx.Module):

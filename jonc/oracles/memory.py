@@ -1,6 +1,8 @@
 """Two ways to remember `Σ_s discount^(t−s) g_s`, the costs so far, as an objective."""
 
-from typing import Any
+import abc
+import dataclasses
+from typing import Any, Self
 
 import equinox as eqx
 import jax
@@ -10,51 +12,89 @@ from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
 from jonc.gains.steady_states import Subspace
 from jonc.linalg import RunningSum
-from jonc.oracles.objectives import Objective, Point, QuadraticObjective, SmoothObjective, TranslatedCost
-from jonc.problem.costs import Costs, split_time
+from jonc.oracles.objectives import Objective, Point, QuadraticObjective, SmoothObjective, TranslatedCost, expansion
+from jonc.problem.costs import Costs, Quadratic, split_time
+
+Factor = Float[ArrayLike, ""]
 
 
-class Summary(eqx.Module):
-    """One quadratic of fixed size. It is exact for quadratic costs, and a surrogate for others."""
+class Memory(eqx.Module):
+    """Costs are added during a batch, which holds one point y throughout, and count once that batch is closed."""
 
     subspace: Subspace
-    total: RunningSum[QuadraticObjective]
+    batch_gradient: tuple[Float[Array, " N"], Float[Array, " M"]]  # ∇F_n at y, over the open batch
 
-    @classmethod
-    def empty(cls, subspace: Subspace) -> "Summary":
-        M = len(subspace.input_basis)
-        return cls(subspace, RunningSum.zeros_like(QuadraticObjective(jnp.zeros((M, M)), jnp.zeros(M))))
+    def add(self, t: Int[Array, ""], cost: TranslatedCost, y: Point, discount: Factor) -> Self:
+        gradient = _faded(self.batch_gradient, cost.gradient(*self.subspace(y)), discount)
+        return dataclasses.replace(self, batch_gradient=gradient)
 
-    def add(self, t: Int[Array, ""], cost: TranslatedCost, y: Point, discount: Float[ArrayLike, ""]) -> "Summary":
-        return Summary(self.subspace, self.total.add(cost.model(self.subspace, y), decay=discount))
+    def close_batch(self, y: Point, fade: Factor) -> Self:
+        """`fade` is the discount over the whole batch."""
+        return dataclasses.replace(self, batch_gradient=_zeroed(self.batch_gradient))
+
+    @abc.abstractmethod
+    def objective(self) -> Objective: ...
+
+
+def empty_memory(subspace: Subspace, cost: Costs, horizon: int, *, surrogate: bool = False) -> Memory:
+    """The memory that suits costs shaped like `cost`."""
+    N, M = subspace.state_basis.shape
+    zeros = jnp.zeros(N), jnp.zeros(M)
+    if isinstance(cost, Quadratic) or surrogate:
+        curvature = _zeroed((cost.Q, cost.R)) if isinstance(cost, Quadratic) else jnp.zeros((M, M))
+        return Summary(subspace, zeros, curvature, RunningSum.zeros_like(QuadraticObjective(jnp.eye(M), zeros[1])))
+    varying, fixed = split_time(cost)
+    rows = jax.tree.map(lambda leaf: jnp.zeros((horizon, *leaf.shape), leaf.dtype), TranslatedCost(varying, *zeros))
+    shared, rest = eqx.partition(fixed, eqx.is_array)
+    return History(subspace, zeros, rows, shared, rest, jnp.int32(0), jnp.ones(()))
+
+
+class Summary(Memory):
+    """The sum of each batch's second-order expansion. It is exact for quadratic costs, and a surrogate for others."""
+
+    batch_curvature: PyTree  # the sums of Q and R, or for another cost its Hessian in y
+    closed: RunningSum[QuadraticObjective]
+
+    def add(self, t: Int[Array, ""], cost: TranslatedCost, y: Point, discount: Factor) -> Self:
+        if isinstance(cost.cost, Quadratic):
+            curvature = cost.cost.Q, cost.cost.R
+        else:
+            curvature = jax.jacfwd(lambda y: self.subspace.pull_back(*cost.gradient(*self.subspace(y))))(y)
+        added = super().add(t, cost, y, discount)
+        return dataclasses.replace(added, batch_curvature=_faded(self.batch_curvature, curvature, discount))
+
+    def close_batch(self, y: Point, fade: Factor) -> Self:
+        hessian = self.batch_curvature
+        if isinstance(hessian, tuple):
+            hessian = self.subspace.hessian_of(*hessian)
+        closed = self.closed.add(expansion(hessian, self.subspace.pull_back(*self.batch_gradient), y), decay=fade)
+        return dataclasses.replace(
+            super().close_batch(y, fade), batch_curvature=_zeroed(self.batch_curvature), closed=closed
+        )
 
     def objective(self) -> Objective:
-        return self.total.value
+        return self.closed.value
 
 
-class History(eqx.Module):
+class History(Memory):
     """Every step's parameters. It is exact for any cost, but an evaluation takes time in proportion to T."""
 
-    subspace: Subspace
     rows: TranslatedCost  # what differs from step to step, leading with time
     shared: PyTree  # the cost's other arrays
     rest: Any = eqx.field(static=True)
     count: Int[Array, ""]
     discount: Float[Array, ""]
 
-    @classmethod
-    def empty(cls, subspace: Subspace, cost: Costs, horizon: int) -> "History":
-        varying, fixed = split_time(cost)
-        row = TranslatedCost(varying, *subspace(jnp.zeros(len(subspace.input_basis))))
-        rows = jax.tree.map(lambda leaf: jnp.zeros((horizon, *leaf.shape), leaf.dtype), row)
-        return cls(subspace, rows, *eqx.partition(fixed, eqx.is_array), jnp.int32(0), jnp.ones(()))
-
-    def add(self, t: Int[Array, ""], cost: TranslatedCost, y: Point, discount: Float[ArrayLike, ""]) -> "History":
+    def add(self, t: Int[Array, ""], cost: TranslatedCost, y: Point, discount: Factor) -> Self:
         varying, fixed = split_time(cost.cost)
         row = TranslatedCost(varying, cost.state_shift, cost.input_shift)
-        rows = jax.tree.map(lambda rows, row: jax.lax.dynamic_update_index_in_dim(rows, row, t, 0), self.rows, row)
-        shared = eqx.filter(fixed, eqx.is_array)
-        return History(self.subspace, rows, shared, self.rest, t + 1, jnp.asarray(discount, float))
+        return dataclasses.replace(
+            super().add(t, cost, y, discount),
+            rows=jax.tree.map(lambda rows, row: jax.lax.dynamic_update_index_in_dim(rows, row, t, 0), self.rows, row),
+            shared=eqx.filter(fixed, eqx.is_array),
+            count=t + 1,
+            discount=jnp.asarray(discount, float),
+        )
 
     def objective(self) -> Objective:
         return SmoothObjective(Partial(History._value, self), convex=self.rest.convex)
@@ -71,3 +111,11 @@ class History(eqx.Module):
         ages = self.count - 1 - jnp.arange(len(self.rows.state_shift), dtype=jnp.int32)
         weights = jnp.exp(jnp.maximum(ages, 0) * jnp.log(self.discount))
         return (weights * jax.vmap(term)(self.rows, ages)).sum()
+
+
+def _faded(old: PyTree, new: PyTree, discount: Factor) -> PyTree:
+    return jax.tree.map(lambda old, new: discount * old + new, old, new)
+
+
+def _zeroed(tree: PyTree) -> PyTree:
+    return jax.tree.map(jnp.zeros_like, tree)

@@ -5,13 +5,11 @@ from collections.abc import Callable
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
-from jonc.gains.steady_states import Subspace
 from jonc.linalg import congruence, dot, matvec
-from jonc.problem.costs import Costs, Quadratic
+from jonc.problem.costs import Costs
 
 Point = Float[Array, " M"]
 
@@ -85,19 +83,6 @@ class TranslatedCost(eqx.Module):
 
     def gradient(self, z: Float[Array, " N"], u: Float[Array, " M"]) -> tuple[Float[Array, " N"], Float[Array, " M"]]:
         return self.cost.gradient(z + self.state_shift, u + self.input_shift)
-
-    def model(self, subspace: Subspace, y: Point) -> QuadraticObjective:
-        """The second-order expansion about `y`, which is exact for a quadratic cost."""
-
-        def gradient(y: Point) -> Point:
-            return subspace.pull_back(*self.gradient(*subspace(y)))
-
-        if not isinstance(self.cost, Quadratic):
-            return expansion(jax.jacfwd(gradient)(y), gradient(y), y)
-        half = congruence(self.cost.Q, subspace.state_basis)
-        if self.cost.R is not None:
-            half += congruence(self.cost.R, subspace.input_basis)
-        return expansion(half + jnp.transpose(half), gradient(y), y)
 
 
 def _through(objective: Objective, basis: Float[Array, "M M"], v: Point) -> Float[Array, ""]:

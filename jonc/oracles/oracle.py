@@ -18,7 +18,7 @@ from jonc.gains.steady_states import SteadyStates, Subspace
 from jonc.layout import vmap_inner
 from jonc.linalg import dot, epsilon, matvec
 from jonc.oracles.implicit import differentiable
-from jonc.oracles.objectives import Objective, Point, SmoothObjective, TranslatedCost
+from jonc.oracles.objectives import Objective, Point, QuadraticObjective, SmoothObjective
 from jonc.problem.costs import Costs, Quadratic
 from jonc.problem.sets import ConvexSet, axis_extremes
 
@@ -137,7 +137,8 @@ def _restricted(cost: Costs, subspace: Subspace) -> Objective:
         raise ValueError("An oracle takes one step's cost, such as costs.at(t); for a sum, use best_steady_state.")
     origin = jnp.zeros(len(subspace.input_basis))
     if isinstance(cost, Quadratic):
-        return TranslatedCost(cost, *subspace(origin)).model(subspace, origin)
+        slope = subspace.pull_back(*cost.gradient(*subspace(origin)))
+        return QuadraticObjective(subspace.hessian_of(cost.Q, cost.R), slope)
     return SmoothObjective(Partial(_cost_at, cost, subspace), convex=cost.convex)
 
 

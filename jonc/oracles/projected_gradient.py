@@ -1,17 +1,19 @@
 """Projected gradient descent, with a diagonal preconditioner, Nesterov's momentum and restarts."""
 
+import functools
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jonc import checks
-from jonc.linalg import diagonal, dot, epsilon, norm, ratio, total
+from jonc.linalg import diagonal, dot, epsilon, norm, ratio, stored, total
 from jonc.oracles.objectives import Objective, Point, QuadraticObjective
 from jonc.oracles.oracle import Oracle, descent_left
 from jonc.problem.sets import Box, ConvexSet, extent
 
-_BURST = 5
+_BURST = 5  # steps between tests for a restart and for the end, each of which costs as much as a step
 
 
 class ProjectedGradient(Oracle):
@@ -23,30 +25,32 @@ class ProjectedGradient(Oracle):
         checks.count("steps", self.steps)
 
     def minimise(self, objective: Objective, offsets: ConvexSet, start: Point, accuracy: Float[Array, ""]) -> Point:
-        start = offsets.project(start)
-        lengths = _step_lengths(objective, offsets, start)
+        start, quadratic = offsets.project(start), isinstance(objective, QuadraticObjective)
+        lengths, size = _step_lengths(objective, offsets, start), min(_BURST, self.steps)
 
-        def iterate(_: Array, state: tuple) -> tuple:
-            v, before, age, caution = state
-            ahead = v + age / (age + 3) * (v - before)
+        def descend(momentum: Array, _: Array, state: tuple) -> tuple:
+            v, before, caution = state
+            ahead = v + momentum * (v - before)
             gradient = objective.gradient(ahead)
-            moved = offsets.project(ahead - lengths / caution * gradient)
-            age = jnp.where(dot(gradient, moved - v) > 0, 0, age + 1)  # restart where momentum leads uphill
-            if isinstance(objective, QuadraticObjective):
-                return moved, v, age, caution
+            if quadratic:
+                return stored(offsets.project(ahead - lengths * gradient)), v, caution
             # The curvature at the start bounds nothing elsewhere, so shorten any step that meets more of it.
+            moved = offsets.project(ahead - lengths / caution * gradient)
             step = moved - ahead
             safe = dot(objective.gradient(moved) - gradient, step) <= 1.01 * caution * dot(step, ratio(step, lengths))
-            caution = jnp.where(safe, 0.9 * caution, 3 * caution)
-            return jnp.where(safe, moved, v), v, jnp.where(safe, age, 0), caution
+            return jnp.where(safe, moved, v), v, jnp.where(safe, 0.9 * caution, 3 * caution)
 
-        def burst(carry: tuple) -> tuple:  # a test of the gap costs as much as a step, so it is made now and then
-            state = jax.lax.fori_loop(0, min(_BURST, self.steps), iterate, carry[0])
-            v, count = state[0], carry[1] + _BURST
-            return state, count, (descent_left(objective.gradient(v), v, offsets) > accuracy) & (count < self.steps)
+        def burst(carry: tuple) -> tuple:
+            state, age, count, _ = carry
+            step = functools.partial(descend, (age + 2) / (age + 5))
+            v, before, _ = state = jax.lax.fori_loop(0, size, step, state, unroll=quadratic)
+            gradient = objective.gradient(v)
+            age = jnp.where(dot(gradient, v - before) > 0, 0, age + size)  # restart where momentum leads uphill
+            unfinished = (descent_left(gradient, v, offsets) > accuracy) & (count + size < self.steps)
+            return state, age, count + size, unfinished
 
-        first = (start, start, jnp.zeros(()), jnp.ones(())), 0, jnp.array(True)
-        return jax.lax.while_loop(lambda carry: carry[2], burst, first)[0][0]
+        first = (start, start, jnp.ones(())), jnp.zeros(()), 0, jnp.array(True)
+        return jax.lax.while_loop(lambda carry: carry[3], burst, first)[0][0]
 
 
 def _step_lengths(objective: Objective, offsets: ConvexSet, at: Point) -> Point:
