@@ -46,7 +46,7 @@ def run(options):
             bank = jonc.GainBank.certify(long.system, gains)
             found.append(regrets(jonc.Scenario(long.system, **parts, horizon=long.horizon, bank=bank), 8))
     print(
-        f"\nT = 1,000,000: float32 regret is within {np.abs(found[0] / found[1] - 1).max():.2%} of float64's in 8 trials"
+        f"\nT = 1,000,000: float32 regret within {np.abs(found[0] / found[1] - 1).max():.2%} of float64's in 8 trials"
     )
 
     discounts, jumping = [1, 0.999, 0.99, 0.97, 0.9, 0.7], jonc.scenarios.jumping_target()

@@ -12,6 +12,8 @@ from benchmarks import baselines
 from benchmarks.measuring import KEY, paper, published, show, timed, tracking
 from jonc.problem import noise
 
+CEILING = "C++ ceiling"  # it times itself
+
 
 def drawn(scenario, trials):
     keys = jax.vmap(functools.partial(jonc.trial_key, KEY))(np.arange(trials))
@@ -37,65 +39,68 @@ def totals(scenario, controller, trials):
     return lambda: jonc.monte_carlo(scenario, controller, trials=trials, key=KEY).total_cost
 
 
-class Race:
-    """Times contenders on the same trials, and checks that they reach the costs of the first."""
+def race(contenders, ratios, rounds=7):
+    """Time the contenders in turn, round after round, so that a busy moment of the machine slows them all alike.
 
-    def __init__(self):
-        self.rates, self.costs = {}, None
-        show("", "trials/s", "spread", "compile s", "cost differs")
-
-    def enter(self, name, function, *, agrees=None, **options):
-        result = timed(function, **options)
-        costs = np.asarray(result.value, float)
-        self.costs = costs if self.costs is None else self.costs
-        self.rates[name] = rate = len(costs) / result.seconds
-        difference = abs(costs.mean() / self.costs[: len(costs)].mean() - 1)
-        compiling = f"{result.first - result.seconds:.1f}" if options.get("warm_up", True) else ""
-        cells = f"{rate:,.0f}" if rate > 100 else f"{rate:.3g}", f"±{result.spread:.0%}", compiling
-        show(name, *cells, f"{difference:.0e}" if agrees else "")
-        if agrees and not difference <= agrees:
+    Each is a function that returns its trials' costs, and the relative difference from the first's that it is allowed.
+    """
+    firsts = {name: timed(function, repeats=1, warm_up=False) for name, (function, _) in contenders.items()}
+    rates = {name: [] for name in contenders}
+    for _ in range(rounds):
+        for name, (function, _) in contenders.items():
+            slow = name == "CVXPY loop"  # timed once
+            result = firsts[name] if slow else timed(function, repeats=1, warm_up=False)
+            rates[name].append(result.value if name == CEILING else len(result.value) / result.seconds)
+    show("", "trials/s", "spread", "first call s", "cost differs")
+    expected = np.asarray(next(iter(firsts.values())).value, float)
+    for name, (_, allowed) in contenders.items():
+        costs = np.atleast_1d(np.asarray(firsts[name].value, float))
+        difference = abs(costs.mean() / expected[: len(costs)].mean() - 1)
+        show(name, *with_spread(rates[name]), f"{firsts[name].seconds:.1f}", f"{difference:.0e}" if allowed else "")
+        if allowed and not difference <= allowed:
             raise SystemExit(f"{name} does not reach the same costs as jonc.")
+    for top, bottom in ratios:
+        if bottom in rates:
+            show(f"  {top} / {bottom}", *with_spread(np.divide(rates[top], rates[bottom])))
 
-    def ratio(self, top, bottom):
-        if bottom in self.rates:
-            value = self.rates[top] / self.rates[bottom]
-            print(f"  {top} / {bottom}: {value:,.0f}" if value > 100 else f"  {top} / {bottom}: {value:.3g}")
+
+def with_spread(values):
+    low, median, high = np.percentile(values, [25, 50, 75])
+    return f"{median:,.0f}" if median > 100 else f"{median:.3g}", f"±{(high - low) / 2 / median:.0%}"
 
 
 def run(options):
     scenario, ftpl = paper()
-    system, race, data = scenario.system, Race(), drawn(scenario, 1024)
+    system, data = scenario.system, drawn(scenario, 1024)
+    robust = jonc.Scenario(
+        system, costs=jonc.huber(scenario.costs.target), disturbances=scenario.disturbances, horizon=500
+    )
+    shared, arrays = baseline_inputs(scenario, 7, 16)
 
     def one(costs, w, key):
         return jonc.rollout(system, ftpl, costs, w, key=key).total_cost
 
-    race.enter("monte_carlo", totals(scenario, ftpl, 10_000))
-    race.enter("vmap_trials", functools.partial(jonc.vmap_trials(one), *data), agrees=1e-4, repeats=21)
-    race.enter("jit(vmap(rollout))", functools.partial(jax.jit(jax.vmap(one)), *data), agrees=1e-4)
-    if options.ceiling.is_file():
-        rates = [float(subprocess.check_output([options.ceiling]).split()[0]) for _ in range(3)]
-        race.rates["C++ ceiling"] = np.median(rates)
-        show("C++ ceiling", f"{np.median(rates):,.0f}", f"±{np.ptp(rates) / 4 / np.median(rates):.0%}")
-    for oracle in (jonc.ProjectedGradient(), jonc.NewtonOracle()):
-        race.enter(type(oracle).__name__, totals(*paper(oracle=oracle), 2048), agrees=1e-4, repeats=3)
-    race.enter("DAC", totals(scenario, jonc.DAC(scenario.bank.gains[0], bias=scenario.offsets), 10_000))
-    robust = jonc.Scenario(
-        system, costs=jonc.huber(scenario.costs.target), disturbances=scenario.disturbances, horizon=500
+    contenders = {
+        "monte_carlo": (totals(scenario, ftpl, 10_000), None),
+        "vmap_trials": (functools.partial(jonc.vmap_trials(one), *data), 1e-4),
+        "jit(vmap(rollout))": (functools.partial(jax.jit(jax.vmap(one)), *data), 1e-4),
+        CEILING: (lambda: float(subprocess.check_output([options.ceiling]).split()[0]), None),
+        "ProjectedGradient": (totals(*paper(oracle=jonc.ProjectedGradient()), 2048), 1e-4),
+        "NewtonOracle": (totals(*paper(oracle=jonc.NewtonOracle()), 2048), 1e-4),
+        "DAC": (totals(scenario, jonc.DAC(scenario.bank.gains[0], bias=scenario.offsets), 10_000), None),
+        "Huber, history": (totals(robust, ftpl, 8), None),
+        "Huber, surrogate": (totals(robust, paper(surrogate=True)[1], 10_000), None),
+        "plain JAX": (functools.partial(baselines.plain_jax, *shared, *arrays), 1e-3),
+        "SciPy loop": (looped(baselines.scipy_solver, scenario, 7, 2), 1e-3),
+        "CVXPY loop": (looped(baselines.cvxpy_solver(3, 2), scenario, 7, 1), 1e-3),
+    }
+    if not options.ceiling.is_file():
+        del contenders[CEILING]
+    ratios = [("monte_carlo", rival) for rival in ("SciPy loop", "plain JAX", "CVXPY loop", "DAC")]
+    race(
+        contenders,
+        [*ratios, ("ProjectedGradient", "plain JAX"), ("vmap_trials", CEILING), ("jit(vmap(rollout))", CEILING)],
     )
-    race.enter("Huber, history", totals(robust, ftpl, 16), repeats=3)
-    race.enter("Huber, surrogate", totals(robust, paper(surrogate=True)[1], 10_000))
-
-    shared, arrays = baseline_inputs(scenario, 7, 32)
-    race.enter("plain JAX", functools.partial(baselines.plain_jax, *shared, *arrays), agrees=2e-3, repeats=3)
-    race.enter("SciPy loop", looped(baselines.scipy_solver, scenario, 7, 2), agrees=2e-3, repeats=3, warm_up=False)
-    race.enter(
-        "CVXPY loop", looped(baselines.cvxpy_solver(3, 2), scenario, 7, 1), agrees=2e-3, repeats=1, warm_up=False
-    )
-    for rival in ("SciPy loop", "plain JAX", "CVXPY loop", "DAC"):
-        race.ratio("monte_carlo", rival)
-    race.ratio("ProjectedGradient", "plain JAX")
-    race.ratio("vmap_trials", "C++ ceiling")
-    race.ratio("jit(vmap(rollout))", "C++ ceiling")
 
     latency(scenario, ftpl)
     for name in ("ammonia-reactor", "j100-jet-engine"):
@@ -118,11 +123,16 @@ def latency(scenario, controller):
 
 
 def on_plant(name, scenario):
-    for batch_length in (7, scenario.bank.batch_length):
-        print(f"\n{name}, H = {batch_length}")
-        race, controller = Race(), jonc.BatchFTPL(scenario.bank, scenario.offsets, batch_length=batch_length)
+    """Which of several tied gains is held can differ in float32, so the costs are checked in float64."""
+    for H in (7, scenario.bank.batch_length):
+        print(f"\n{name}, H = {H}")
+        controller = jonc.BatchFTPL(scenario.bank, scenario.offsets, batch_length=H)
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "batch_length=7 is below")
-            race.enter("monte_carlo", totals(scenario, controller, 2048), repeats=5)
-        race.enter("SciPy loop", looped(baselines.scipy_solver, scenario, batch_length, 2), agrees=1e-2, repeats=3)
-        race.ratio("monte_carlo", "SciPy loop")
+            loop = looped(baselines.scipy_solver, scenario, H, 1 if H == 7 else 8)
+            contenders = {"monte_carlo": (totals(scenario, controller, 2048), None), "SciPy loop": (loop, None)}
+            race(contenders, [("monte_carlo", "SciPy loop")], rounds=5)
+            with jax.enable_x64(True):
+                found, expected = totals(scenario, controller, 1)(), looped(baselines.scipy_solver, scenario, H, 1)()
+        print(f"  In float64, the costs differ by {abs(found[0] / expected[0] - 1):.0e}")
+        np.testing.assert_allclose(found, expected, rtol=1e-6)

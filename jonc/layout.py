@@ -132,8 +132,17 @@ def _scan(equation: JaxprEqn, operands: list[Array]) -> list[Array]:
     carried, whole = unstacked(equation.outvars, body.outvars), unstacked(equation.invars, body.invars)
     constants, start, rows = operands[: whole - carried], operands[whole - carried : whole], operands[whole:]
 
+    # A table that the body only looks things up in enters the loop unreversed. The transposes cancel on both sides.
+    readers = [(operation.primitive.name, atom) for operation in body.eqns for atom in operation.invars]
+    tables = [{name for name, atom in readers if atom is variable} == {"gather"} for variable in body.invars]
+
+    def flip_tables(arrays: list[Array]) -> list[Array]:
+        return [_flip([array])[0] if table else array for array, table in zip(arrays, tables, strict=False)]
+
+    constants = flip_tables(constants)
+
     def step(carry: list[Array], row: list[Array]) -> tuple[list[Array], list[Array]]:
-        results = _replay(given["jaxpr"], [*constants, *carry, *row])
+        results = _replay(given["jaxpr"], [*flip_tables(constants), *carry, *row])
         return results[:carried], results[carried:]
 
     rows = [jnp.moveaxis(array, -1, 0) for array in rows]

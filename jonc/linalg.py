@@ -27,6 +27,17 @@ def stored(value: Float[Array, "..."]) -> Float[Array, "..."]:
     return value / (1 + 0 * jax.lax.stop_gradient(value))
 
 
+@jax.custom_jvp
+def variation(value: Array) -> Array:
+    """0, with the derivatives of `value`, which is not even computed unless they are asked for."""
+    return jnp.zeros_like(value)
+
+
+@variation.defjvp
+def _variation_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    return primals[0] - jax.lax.stop_gradient(primals[0]), tangents[0]
+
+
 def total(terms: Float[Array, "... n"]) -> Float[Array, "..."]:
     """The sum over the last axis."""
     if terms.shape[-1] > TINY:

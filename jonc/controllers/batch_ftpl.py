@@ -122,7 +122,9 @@ class BatchFTPL(Controller):
         oracle = choose_oracle(self.oracle, self.offsets, quadratic=isinstance(memory, Summary))
         plan = oracle(perturbed, state.steady, state.plan)
         gain, status = self.bank.gains[plan.gain_index], state.status | flag(plan.inexact, Status.INEXACT)
-        return dataclasses.replace(state, sigma=sigma, plan=plan, gain=gain, memory=memory, squares=squares, status=status)
+        return dataclasses.replace(
+            state, sigma=sigma, plan=plan, gain=gain, memory=memory, squares=squares, status=status
+        )
 
     def act(self, state: _State, x: Float[Array, " N"]) -> Float[Array, " M"]:
         return state.plan.offset - matvec(state.gain, state.nominal) - matvec(self.bank.gains[0], x - state.nominal)

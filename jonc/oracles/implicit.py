@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax.lax import stop_gradient
 
-from jonc.linalg import diagonal, epsilon, matvec, norm, ratio, solve_semidefinite, total
+from jonc.linalg import diagonal, epsilon, matvec, norm, ratio, solve_semidefinite, total, variation
 from jonc.oracles.objectives import Objective, Point
 from jonc.problem.sets import ConvexSet, extent
 
@@ -27,16 +27,5 @@ def differentiable(minimiser: Point, objective: Objective, offsets: ConvexSet) -
     # Newton steps of length 0, each of which makes one more order of derivative exact. `lax.custom_root` would lose
     # the second order inside a `scan`, with no error, in JAX 0.10.
     for _ in range(2):
-        v = v - _change(matvec(inverse, residual(v)))
+        v = v - variation(matvec(inverse, residual(v)))
     return v
-
-
-@jax.custom_jvp
-def _change(value: Point) -> Point:
-    """0, with the derivatives of `value`, which is not even computed unless they are asked for."""
-    return jnp.zeros_like(value)
-
-
-@_change.defjvp
-def _change_jvp(primals: tuple[Point], tangents: tuple[Point]) -> tuple[Point, Point]:
-    return primals[0] - stop_gradient(primals[0]), tangents[0]

@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jonc import checks
 from jonc.gains.steady_states import SteadyStates, Subspace
 from jonc.layout import vmap_inner
-from jonc.linalg import dot, epsilon, matvec
+from jonc.linalg import dot, epsilon, matvec, stored
 from jonc.oracles.implicit import differentiable
 from jonc.oracles.objectives import Objective, Point, QuadraticObjective, SmoothObjective
 from jonc.problem.costs import Costs, Quadratic
@@ -74,6 +74,8 @@ class Oracle(eqx.Module):
         previous = Solution.at_rest(steady) if previous is None else previous
         # Only the winner's solve carries derivatives, so the backward pass does not grow with the bank.
         frozen, Z, starts = _frozen((objective, steady, previous.candidates))
+        if isinstance(frozen, QuadraticObjective):
+            frozen = jax.tree.map(stored, frozen)
         nearest = Z.offsets.project(jnp.zeros(starts.shape[1]))
         levels = jax.vmap(frozen)(jnp.concatenate([Z.outline, matvec(Z.maps[:1], nearest)]))
         accuracy = self._tolerance() * (levels.max() - levels.min())

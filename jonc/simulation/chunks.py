@@ -36,17 +36,17 @@ def vmap_trials(function: Callable[..., PyTree], *, chunk_size: int | None = Non
     that it returns, which holds the compiled code.
     """
 
-    def chunk(arguments: PyTree, first: Int[Array, ""], size: int) -> PyTree:
-        return vmap_inner(function)(*jax.tree.map(lambda leaf: _rows(leaf, first, size), arguments))
+    def chunk(shared: None, first: Int[Array, ""], size: int, *arguments: PyTree) -> PyTree:
+        return vmap_inner(function)(*arguments)
 
     def mapped(*arguments: PyTree) -> PyTree:
         lengths = {np.shape(leaf)[:1] for leaf in jax.tree.leaves(arguments)}
         if len(lengths) != 1 or () in lengths:
             raise ValueError(f"Every array must lead with the same number of trials, but they lead with {lengths}.")
         ((trials,),) = lengths
-        size = min(trials, choose_chunk_size(chunk_size, trials))
-        parts = list(run_chunks(chunk, arguments, trials, size))
-        # The last chunk was moved back to end at the last trial, so its first rows are repeats.
+        size = choose_chunk_size(chunk_size, trials)
+        parts = list(run_chunks(chunk, None, trials, size, arguments))
+        # The first rows of the last chunk are repeats.
         parts[-1] = jax.tree.map(lambda leaf: leaf[-trials % size :], parts[-1])
         return joined(parts)
 
@@ -64,11 +64,19 @@ def choose_chunk_size(chunk_size: int | None, trials: int, floats_per_trial: int
     return min(most, 1 << (fits.bit_length() - 1), 1 << (share - 1).bit_length(), trials)
 
 
-def run_chunks(chunk: Callable[..., PyTree], shared: PyTree, trials: int, size: int) -> Iterator[PyTree]:
-    """`chunk(shared, first, size)` for first = 0, size, 2·size and so on, in order."""
+def run_chunks(chunk: Callable, shared: PyTree, trials: int, size: int, data: tuple = ()) -> Iterator[PyTree]:
+    """`chunk(shared, first, size, *rows)` for first = 0, size, 2·size and so on, in order.
+
+    `rows` are that chunk's rows of `data`. For the last chunk they are moved back, to end at the last trial.
+    """
     firsts = range(0, trials, size)
     if _tracing():
-        stacked = jax.lax.map(lambda first: chunk(shared, first, size), jnp.asarray(firsts, jnp.int32))
+
+        def traced(first: Array) -> PyTree:
+            rows = jax.tree.map(lambda leaf: jax.lax.dynamic_slice_in_dim(leaf, first, size), data)
+            return chunk(shared, first, size, *rows)
+
+        stacked = jax.lax.map(traced, jnp.asarray(firsts, jnp.int32))
         yield from (jax.tree.map(lambda leaf, index=index: leaf[index], stacked) for index in range(len(firsts)))
         return
 
@@ -78,10 +86,14 @@ def run_chunks(chunk: Callable[..., PyTree], shared: PyTree, trials: int, size: 
     compiled = _compiled(workers[0].platform == "cpu")
     copies = {device: jax.device_put(arrays, device) for device in set(workers)}
 
+    data = jax.tree.map(_viewed, data)
+
     def work(index: int) -> PyTree:
+        device, first = workers[index % len(workers)], firsts[index]
         with jax.enable_x64(x64):  # the setting belongs to a thread
-            arrays = copies[workers[index % len(workers)]]
-            return jax.device_get(compiled(chunk, layout, tuple(static), size, arrays, np.int32(firsts[index])))
+            rows = jax.tree.map(lambda leaf: leaf[min(first, trials - size) : first + size], data)
+            arguments = copies[device], np.int32(first), jax.device_put(rows, device)
+            return jax.device_get(compiled(chunk, layout, tuple(static), size, *arguments))
 
     # One call keeps one core busy, and releases the GIL, so threads fill the rest.
     with contextlib.ExitStack() as stack:
@@ -112,12 +124,15 @@ def _compiled(cpu: bool) -> Callable[..., PyTree]:
     return jax.jit(_unpacked, static_argnums=(0, 1, 2, 3), compiler_options=options)
 
 
-def _unpacked(chunk: Callable, layout: Any, static: tuple, size: int, arrays: list, first: Array) -> PyTree:
-    return chunk(jax.tree.unflatten(layout, eqx.combine(arrays, list(static))), first, size)
+def _unpacked(
+    chunk: Callable, layout: Any, static: tuple, size: int, arrays: list, first: Array, rows: tuple
+) -> PyTree:
+    return chunk(jax.tree.unflatten(layout, eqx.combine(arrays, list(static))), first, size, *rows)
 
 
-def _rows(leaf: Array, first: Array, size: int) -> Array:
-    return jax.lax.dynamic_slice_in_dim(leaf, first, size)
+def _viewed(leaf: Any) -> Any:
+    """An array in the host's memory as NumPy's, whose slices are not copies."""
+    return np.asarray(leaf) if eqx.is_inexact_array(leaf) and jax.default_backend() == "cpu" else leaf
 
 
 def _workers() -> list[Any]:

@@ -1,6 +1,5 @@
 """A controller driven one step at a time, for a real plant or an adversary that watches the state."""
 
-import dataclasses
 from typing import Any
 
 import equinox as eqx
@@ -53,7 +52,8 @@ class Driver(eqx.Module):
         u = self.u if applied is None else checks.real_array("applied", applied)
         checks.require_shape("next_x", next_x.shape, self.x.shape, "one entry for each state")
         checks.require_shape("applied", u.shape, self.u.shape, "one entry for each input")
-        return _advance(self, Step(self.t, self.x, u, cost, next_x))
+        state, t, u = _advance(self.system, self.controller, self.state, Step(self.t, self.x, u, cost, next_x))
+        return Driver(self.system, self.controller, self.horizon, state, t, next_x, u)
 
     @property
     def info(self) -> PyTree:
@@ -70,10 +70,8 @@ def _start(controller: Controller, setup: Setup, key: PRNGKeyArray) -> Driver:
 
 
 @eqx.filter_jit
-def _advance(driver: Driver, step: Step) -> Driver:
-    controller, t = driver.controller, driver.t + 1
-    state = controller.update(driver.state, checks.in_working_precision(step))
+def _advance(system: LinearSystem, controller: Controller, state: PyTree, step: Step) -> tuple[PyTree, Array, Array]:
+    state, t = controller.update(state, checks.in_working_precision(step)), step.t + 1
     if period := period_of(controller):
         state = jax.lax.cond(t % period == 0, lambda state: controller.replan(state), lambda state: state, state)
-    u = driver.system.saturate(requested_input(controller, state, driver.system, step.next_x))
-    return dataclasses.replace(driver, state=state, t=t, x=step.next_x, u=u)
+    return state, t, system.saturate(requested_input(controller, state, system, step.next_x))

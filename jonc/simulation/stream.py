@@ -8,9 +8,11 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from jonc import checks
+from jonc.linalg import variation
 from jonc.problem.costs import Costs, check_costs, split_time
 from jonc.problem.signals import Signal, draw_all, is_signal, signals_in, start_all
 from jonc.problem.system import LinearSystem
@@ -99,13 +101,27 @@ def check_stream(stream: Stream, system: LinearSystem) -> None:
         signal.require_horizon(stream.horizon)
 
 
+def _read_in_place(first: Int[Array, ""], rows: Array, block: Array) -> Array:
+    """`block`, with its values read from `rows`, which spares a transposed copy of all the data under `vmap`.
+
+    Derivatives still flow through `block`; through the slice, they would take time in proportion to T².
+    """
+    values = jax.lax.dynamic_slice_in_dim(rows, first, len(block), allow_negative_indices=False)
+    return values + variation(block) if eqx.is_inexact_array(block) else values
+
+
 def _in_blocks(run: Stretch, block: int, carry: PyTree, rows: PyTree, length: int) -> tuple[PyTree, PyTree]:
     """`run` on each block of steps in turn. The last block may be short."""
     count, rest = divmod(length, block)
     whole, parts = count * block, []
     if count:
         blocks = jax.tree.map(lambda leaf: leaf[:whole].reshape(count, block, *leaf.shape[1:]), rows)
-        carry, records = jax.lax.scan(lambda carry, rows: run(carry, rows, block), carry, blocks, count)
+        frozen = jax.lax.stop_gradient(rows)
+
+        def one_block(carry: PyTree, this: tuple) -> tuple[PyTree, PyTree]:
+            return run(carry, jax.tree.map(functools.partial(_read_in_place, this[0]), frozen, this[1]), block)
+
+        carry, records = jax.lax.scan(one_block, carry, (np.arange(0, whole, block, dtype=np.int32), blocks))
         parts.append(jax.tree.map(lambda leaf: leaf.reshape(whole, *leaf.shape[2:]), records))
     if rest:
         carry, records = run(carry, jax.tree.map(lambda leaf: leaf[whole:], rows), rest)
