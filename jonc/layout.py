@@ -108,8 +108,8 @@ def _reversed_operation(equation: JaxprEqn, operands: list[Array]) -> list[Array
         case "jit":
             return _replay(given["jaxpr"], operands)
         case "remat2" if not given["differentiated"]:
-            body = jax.checkpoint(lambda *inputs: _replay(given["jaxpr"], inputs), policy=given["policy"])
-            return body(*operands)
+            options = {option: given[option] for option in ("policy", "prevent_cse")}
+            return jax.checkpoint(lambda *inputs: _replay(given["jaxpr"], inputs), **options)(*operands)
         case "scan":
             return _scan(equation, operands)
         case "while":

@@ -30,7 +30,7 @@ def stored(value: Float[Array, "..."]) -> Float[Array, "..."]:
 @jax.custom_jvp
 def variation(value: Array) -> Array:
     """0, with the derivatives of `value`, which is not even computed unless they are asked for."""
-    return jnp.zeros_like(value)
+    return jnp.where(False, value, 0)  # not `zeros_like`: under `vmap`, this must be batched wherever its rule is
 
 
 @variation.defjvp

@@ -50,6 +50,7 @@ class _State(eqx.Module):
     sigma: Pair
     plan: Solution
     gain: Float[Array, "M N"]
+    base_gain: Float[Array, "M N"]  # K0, apart from the bank, so that a step's gradient does not touch every gain
     nominal: Float[Array, " N"]
     memory: Memory
     squares: Pair  # Σ_{m<n} ‖∇F_m(z^m)‖², for each entry
@@ -104,6 +105,7 @@ class BatchFTPL(Controller):
             sigma=(jnp.zeros(N), jnp.zeros(M)),
             plan=Solution.at_rest(steady),
             gain=self.bank.gains[0],
+            base_gain=self.bank.gains[0],
             nominal=setup.x1,
             memory=empty_memory(steady.subspace, setup.cost, setup.horizon, surrogate=self.surrogate),
             squares=(jnp.zeros(()), jnp.zeros(())),
@@ -127,11 +129,11 @@ class BatchFTPL(Controller):
         )
 
     def act(self, state: _State, x: Float[Array, " N"]) -> Float[Array, " M"]:
-        return state.plan.offset - matvec(state.gain, state.nominal) - matvec(self.bank.gains[0], x - state.nominal)
+        return state.plan.offset - matvec(state.gain, state.nominal) - matvec(state.base_gain, x - state.nominal)
 
     def update(self, state: _State, step: Step) -> _State:
         disturbed = step.x - state.nominal
-        rejection = -matvec(self.bank.gains[0], disturbed)
+        rejection = -matvec(state.base_gain, disturbed)
         cost = TranslatedCost(step.cost, disturbed, rejection)
         memory = state.memory.add(step.t, cost, state.plan.coordinates, self.discount)
         # The applied input drives x̄, so that saturation is not mistaken for a disturbance and nothing winds up.
