@@ -30,6 +30,8 @@ def jonc_process(*arguments, devices=1):
     flags = f"{os.environ['XLA_FLAGS']} --xla_force_host_platform_device_count={devices}"
     # No proxy may stand between the processes on loopback.
     environment = {name: value for name, value in os.environ.items() if not name.lower().endswith("_proxy")}
-    command = [sys.executable, "-c", "from jonc.cli import main; main()", *map(str, arguments)]
+    # A suite that was started in the background ignores Ctrl-C, and its children would too.
+    program = "import signal, jonc.cli; signal.signal(signal.SIGINT, signal.default_int_handler); jonc.cli.main()"
+    command = [sys.executable, "-c", program, *map(str, arguments)]
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
     return subprocess.Popen(command, env=environment | {"XLA_FLAGS": flags}, **pipes)

@@ -160,7 +160,7 @@ class BatchFTPL(Controller):
                 "learns nothing. Use a longer horizon, a longer time step, or faster gains (a larger gamma).",
                 stacklevel=4,
             )
-        if self.batch_length < self.bank.batch_length:
+        if self.batch_length < self.bank.batch_length and len(self.bank) > 1:
             warnings.warn(
                 f"batch_length={self.batch_length} is below the bank's {self.bank.batch_length}, "
                 "so switching between its gains may be unstable.",

@@ -51,7 +51,9 @@ def as_table(summary: pd.DataFrame) -> Table:
         columns["compile s"] = summary["compile_seconds"].map("{:.1f}".format)
     if summary["settings"].any():
         columns["tuned"] = summary["settings"]
-    table = Table(box=box.SIMPLE_HEAD, caption=f"Means of {summary['trials'].max():,} trials, with 95% intervals.")
+    trials = summary["trials"].max()
+    caption = f"Means of {trials:,} trials, with 95% intervals." if trials > 1 else "One trial."
+    table = Table(box=box.SIMPLE_HEAD, caption=caption)
     for heading in columns:
         table.add_column(Text(heading), justify="left" if heading in (*labels, "tuned") else "right", no_wrap=True)
     for row in zip(*columns.values(), strict=True):
