@@ -121,6 +121,19 @@ def solve_semidefinite(
     return table[:, n:].reshape(right.shape)
 
 
+def inverse(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """Gauss-Jordan elimination with row pivoting. Under `vmap` it calls no LAPACK, which chunks cannot share."""
+    rows = jnp.arange(len(matrix))
+
+    def eliminate(j: Array, table: Array) -> Array:
+        best = jnp.argmax(jnp.where(rows >= j, jnp.abs(table[:, j]), -1))
+        row = table[best] / table[best, j]
+        table = jnp.where((rows == best)[:, None], table[j], table)
+        return jnp.where((rows == j)[:, None], row, table - table[:, j, None] * row)
+
+    return jax.lax.fori_loop(0, len(rows), eliminate, jnp.hstack([matrix, jnp.eye(len(rows))]))[:, len(rows) :]
+
+
 class RunningSum(eqx.Module, Generic[T]):
     """A compensated (Kahan) sum of pytrees. Regret is a small difference of long sums, which drift in float32."""
 

@@ -107,8 +107,8 @@ def still_certified(bank: GainBank, system: LinearSystem) -> Bool[Array, ""]:
     """Whether each batch still contracts, for a plant or gains that may have changed since they were certified."""
     bank, system = jax.lax.stop_gradient((bank, system))
 
-    def contracts() -> Array:
-        power, square, steps = None, system.closed_loop(bank.gains), bank.batch_length
+    def contracts(gain: Float[Array, "M N"]) -> Bool[Array, ""]:
+        power, square, steps = None, system.closed_loop(gain), bank.batch_length
         while steps:
             if steps % 2:
                 power = square if power is None else matmul(power, square)
@@ -119,7 +119,8 @@ def still_certified(bank: GainBank, system: LinearSystem) -> Bool[Array, ""]:
 
     pairs = zip(bank._certified, (system.A, system.B, bank.gains), strict=True)
     unchanged = jnp.stack([jnp.array_equal(then, now) for then, now in pairs]).all()
-    return jax.lax.cond(unchanged, lambda: jnp.array(True), contracts)
+    # One gain at a time, since chunks of trials cannot share the cores with a batched factorisation.
+    return jax.lax.cond(unchanged, lambda: jnp.array(True), lambda: jax.lax.map(contracts, bank.gains).all())
 
 
 def check_bank(bank: GainBank, system: LinearSystem) -> None:

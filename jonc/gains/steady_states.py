@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jonc.gains.bank import GainBank, check_bank
-from jonc.linalg import congruence, dot, matmul, matvec
+from jonc.linalg import congruence, dot, inverse, matmul, matvec
 from jonc.problem.sets import ConvexSet, check_set
 from jonc.problem.system import LinearSystem
 
@@ -66,10 +66,10 @@ def reachable(system: LinearSystem, gains: Float[Array, "size M N"], offsets: Co
     states = steady_state_map(system, gains[0])
     basis = jnp.vstack([states, jnp.eye(system.input_size) - matmul(gains[0], states)])
     # Any basis gives the same Z, so this choice carries no gradient. An orthonormal one rounds least.
-    basis = matmul(basis, jnp.linalg.inv(jnp.linalg.qr(jax.lax.stop_gradient(basis), mode="r")))
+    basis = matmul(basis, inverse(jnp.linalg.qr(jax.lax.stop_gradient(basis), mode="r")))
     subspace = Subspace(basis[: system.state_size], basis[system.state_size :])
     # The offset that holds a point is v = u + Kz.
-    maps = jnp.linalg.inv(subspace.input_basis + matmul(gains, subspace.state_basis))
+    maps = jax.vmap(inverse)(subspace.input_basis + matmul(gains, subspace.state_basis))
     return SteadyStates(subspace, maps, offsets, _outline(*jax.lax.stop_gradient((maps, offsets))))
 
 

@@ -4,6 +4,7 @@ import collections
 import contextlib
 import functools
 import os
+import weakref
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
@@ -27,6 +28,8 @@ _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_cpu_prefer_vector_width": 512,
 }
+_FACTORISATIONS = {value for value in vars(jax.lax.linalg).values() if isinstance(value, jax.extend.core.Primitive)}
+_WAITS: weakref.WeakKeyDictionary[Any, bool] = weakref.WeakKeyDictionary()
 
 
 def vmap_trials(function: Callable[..., PyTree], *, chunk_size: int | None = None) -> Callable[..., PyTree]:
@@ -76,6 +79,9 @@ def run_chunks(chunk: Callable, shared: PyTree, trials: int, size: int, data: tu
             rows = jax.tree.map(lambda leaf: jax.lax.dynamic_slice_in_dim(leaf, first, size), data)
             return chunk(shared, first, size, *rows)
 
+        if len(firsts) == 1:  # a loop would hoist what all trials share out of the checkpoints, and store it
+            yield traced(jnp.int32(0))
+            return
         stacked = jax.lax.map(traced, jnp.asarray(firsts, jnp.int32))
         yield from (jax.tree.map(lambda leaf, index=index: leaf[index], stacked) for index in range(len(firsts)))
         return
@@ -83,17 +89,21 @@ def run_chunks(chunk: Callable, shared: PyTree, trials: int, size: int, data: tu
     leaves, layout = jax.tree.flatten(shared)
     arrays, static = eqx.partition(leaves, eqx.is_array)
     workers, x64 = _workers()[: len(firsts)], jnp.result_type(float) == jnp.float64
-    compiled = _compiled(workers[0].platform == "cpu")
-    copies = {device: jax.device_put(arrays, device) for device in set(workers)}
+    cpu = workers[0].platform == "cpu"
+    compiled = _compiled(cpu)
+    copies, data = {device: jax.device_put(arrays, device) for device in set(workers)}, jax.tree.map(_viewed, data)
 
-    data = jax.tree.map(_viewed, data)
+    def arguments(index: int) -> tuple:
+        device, first = workers[index % len(workers)], firsts[index]
+        rows = jax.tree.map(lambda leaf: leaf[min(first, trials - size) : first + size], data)
+        return chunk, layout, tuple(static), size, copies[device], np.int32(first), jax.device_put(rows, device)
 
     def work(index: int) -> PyTree:
-        device, first = workers[index % len(workers)], firsts[index]
         with jax.enable_x64(x64):  # the setting belongs to a thread
-            rows = jax.tree.map(lambda leaf: leaf[min(first, trials - size) : first + size], data)
-            arguments = copies[device], np.int32(first), jax.device_put(rows, device)
-            return jax.device_get(compiled(chunk, layout, tuple(static), size, *arguments))
+            return jax.device_get(compiled(*arguments(index)))
+
+    if cpu and len(workers) > 1 and _waits_on_the_pool(compiled.trace(*arguments(0)).jaxpr):
+        workers = workers[:1]
 
     # One call keeps one core busy, and releases the GIL, so threads fill the rest.
     with contextlib.ExitStack() as stack:
@@ -115,7 +125,7 @@ def joined(parts: list[PyTree]) -> PyTree:
 
 
 @functools.cache
-def _compiled(cpu: bool) -> Callable[..., PyTree]:
+def _compiled(cpu: bool) -> Any:
     options = _CPU_OPTIONS if cpu else {}
     try:
         jax.jit(jnp.negative, compiler_options=options).lower(1.0).compile()
@@ -127,12 +137,45 @@ def _compiled(cpu: bool) -> Callable[..., PyTree]:
 def _unpacked(
     chunk: Callable, layout: Any, static: tuple, size: int, arrays: list, first: Array, rows: tuple
 ) -> PyTree:
+    rows = jax.tree.map(_restored, rows, is_leaf=lambda node: isinstance(node, _Keys))
     return chunk(jax.tree.unflatten(layout, eqx.combine(arrays, list(static))), first, size, *rows)
+
+
+def _waits_on_the_pool(program: Any) -> bool:
+    """Whether a jaxpr holds an FFT or a batched factorisation.
+
+    On a CPU these split their work over XLA's threads, and wait for it. With a chunk waiting on each thread, none is
+    left to do that work, and the process hangs.
+    """
+    jaxpr = getattr(program, "jaxpr", program)
+    if jaxpr not in _WAITS:
+        _WAITS[jaxpr] = any(
+            operation.primitive is jax.lax.fft_p
+            or (operation.primitive in _FACTORISATIONS and operation.invars[0].aval.ndim > 2)
+            or any(map(_waits_on_the_pool, jax.extend.core.jaxprs_in_params(operation.params)))
+            for operation in jaxpr.eqns
+        )
+    return _WAITS[jaxpr]
+
+
+class _Keys(eqx.Module):
+    """Random keys as their bare integers, which NumPy can hold."""
+
+    words: np.ndarray
+    kind: Any = eqx.field(static=True)
 
 
 def _viewed(leaf: Any) -> Any:
     """An array in the host's memory as NumPy's, whose slices are not copies."""
-    return np.asarray(leaf) if eqx.is_inexact_array(leaf) and jax.default_backend() == "cpu" else leaf
+    if not isinstance(leaf, jax.Array) or jax.default_backend() != "cpu":
+        return leaf
+    if jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+        return _Keys(np.asarray(jax.random.key_data(leaf)), jax.random.key_impl(leaf))
+    return np.asarray(leaf)
+
+
+def _restored(node: Any) -> Any:
+    return jax.random.wrap_key_data(node.words, impl=node.kind) if isinstance(node, _Keys) else node
 
 
 def _workers() -> list[Any]:
