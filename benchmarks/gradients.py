@@ -1,11 +1,14 @@
 """What a gradient costs, in time and in memory."""
 
+import functools
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 import jonc
-from benchmarks.measuring import KEY, paper, show, timed
+from benchmarks.measuring import KEY, paper, show, timed, with_spread
 
 
 def run(options):
@@ -15,22 +18,24 @@ def run(options):
     def one(parts):
         return jonc.rollout(*parts, key=KEY).total_cost
 
-    def mean(parts, checkpoint=False):
+    def mean(parts, trials=64, checkpoint=False):
         moved = eqx.tree_at(lambda scenario: scenario.system, scenario, parts[0])
-        return jonc.monte_carlo(moved, parts[1], trials=256, key=KEY, checkpoint=checkpoint).total_cost.mean()
+        return jonc.monte_carlo(moved, parts[1], trials=trials, key=KEY, checkpoint=checkpoint).total_cost.mean()
 
-    show("with respect to every leaf", "value ms", "both ms", "spread", "ratio")
+    show("value and gradient, with respect to", "value ms", "both ms", "ratio", "spread")
+    system = scenario.system
     cases = {
-        "one rollout": (one, (scenario.system, controller, costs, w)),
-        "the mean of 256 trials": (mean, (scenario.system, controller)),
-        "the same, with checkpoints": (lambda parts: mean(parts, True), (scenario.system, controller)),
+        "64 trials: the plant and the controller": (mean, (system, controller)),
+        "256 trials: the same": (functools.partial(mean, trials=256), (system, controller)),
+        "  with checkpoints": (functools.partial(mean, trials=256, checkpoint=True), (system, controller)),
+        "one rollout: the disturbances": (lambda w: one((system, controller, costs, w)), w),
+        "one rollout: every leaf": (one, (system, controller, costs, w)),
     }
     for name, (function, parts) in cases.items():
         parts = jax.tree.map(jnp.asarray, parts)
-        compiled = jax.jit(function), jax.jit(jax.value_and_grad(function))
-        value, both = (timed(lambda each=each, parts=parts: each(parts), repeats=21) for each in compiled)
-        cells = f"{1e3 * value.seconds:.2f}", f"{1e3 * both.seconds:.2f}", f"±{both.spread:.0%}"
-        show(name, *cells, f"{both.seconds / value.seconds:.2f}")
+        calls = [functools.partial(jax.jit(each), parts) for each in (function, jax.value_and_grad(function))]
+        value, both = np.array([[timed(call, repeats=1).seconds for call in calls] for _ in range(21)]).T
+        show(name, f"{1e3 * np.median(value):.2f}", f"{1e3 * np.median(both):.2f}", *with_spread(both / value))
 
     show("temporary memory of a gradient, 16 trials", "T=5,000 kB", "T=50,000 kB", "ratio")
     for checkpoint in (False, True):

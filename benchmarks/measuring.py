@@ -29,6 +29,11 @@ def timed(function, *, repeats=7, warm_up=True):
     return Timed(median, (high - low) / 2 / median, durations[0], value)
 
 
+def with_spread(values):
+    low, median, high = np.percentile(values, [25, 50, 75])
+    return f"{median:,.0f}" if median > 100 else f"{median:.3g}", f"±{(high - low) / 2 / median:.0%}"
+
+
 def show(label, *cells):
     print(f"{label:<44}" + "  ".join(f"{cell:>14}" for cell in cells), flush=True)
 

@@ -9,7 +9,7 @@ import numpy as np
 
 import jonc
 from benchmarks import baselines
-from benchmarks.measuring import KEY, paper, published, show, timed, tracking
+from benchmarks.measuring import KEY, paper, published, show, timed, tracking, with_spread
 from jonc.problem import noise
 
 CEILING = "C++ ceiling"  # it times itself
@@ -62,11 +62,6 @@ def race(contenders, ratios, rounds=7):
     for top, bottom in ratios:
         if bottom in rates:
             show(f"  {top} / {bottom}", *with_spread(np.divide(rates[top], rates[bottom])))
-
-
-def with_spread(values):
-    low, median, high = np.percentile(values, [25, 50, 75])
-    return f"{median:,.0f}" if median > 100 else f"{median:.3g}", f"±{(high - low) / 2 / median:.0%}"
 
 
 def run(options):

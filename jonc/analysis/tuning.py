@@ -58,7 +58,6 @@ def tune(
     """
     setup, steps = setup_of(scenario), checks.count("steps", steps)
     check_controller(controller, setup)
-    controller = checks.in_working_precision(controller)
     chosen = _chosen_leaves(controller, where)
     leaves, layout = jax.tree.flatten(controller)
     rule = optax.with_extra_args_support(optimizer or optax.adam(optax.cosine_decay_schedule(0.1, steps)))
@@ -85,7 +84,7 @@ def tune(
         updates, state = rule.update(gradient, state, free, value=value, grad=gradient, value_fn=loss)
         return value * (abs(before) or 1), optax.apply_updates(free, updates), state
 
-    free = {index: _MAPS[domain][0](leaves[index]) for index, domain in chosen.items()}
+    free = {index: _MAPS[domain][0](jnp.asarray(leaves[index], float)) for index, domain in chosen.items()}
     state, history, safe = rule.init(free), [], free
     with progress_bar("Tuning", steps, shown=progress) as advance:
         for step in range(steps):

@@ -20,7 +20,7 @@ from jonc import checks
 from jonc.layout import vmap_inner
 
 # On a CPU, the bank's values for one chunk should stay in the L2 cache. An accelerator needs far more work at a time.
-_CPU_CHUNK, _ACCELERATOR_CHUNK = 256, 32_768
+_CPU_CHUNK, _ACCELERATOR_CHUNK = 512, 32_768
 _CPU_BYTES, _ACCELERATOR_BYTES = 2**28, 2**31
 # Each core has a chunk of its own, so XLA should not hand parts of one operation to other threads.
 _CPU_OPTIONS: dict[str, Any] = {

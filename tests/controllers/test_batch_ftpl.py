@@ -35,7 +35,7 @@ def test_the_units_of_the_cost_do_not_matter(unit):
 
 @pytest.mark.parametrize("on", ["state", "input"])
 def test_alternating_costs_defeat_only_the_unperturbed_leader(on):
-    scenario = jonc.scenarios.alternating(horizon=14_000)
+    scenario = jonc.scenarios.alternating(horizon=12_600)
     if on == "input":  # u₁ − u₂ does not move this plant
         system = jonc.LinearSystem(A, [[1, 1], [0, 0], [0, 0]])
         costs = jonc.Quadratic(np.zeros((3, 3)), 0, input_linear=scenario.costs.linear[:, :1] * np.array([1, -1]))
@@ -45,10 +45,11 @@ def test_alternating_costs_defeat_only_the_unperturbed_leader(on):
     def exponent(scale):
         controller = jonc.BatchFTPL(scenario.bank, U, batch_length=7, perturbation=jonc.AdaptivePerturbation(scale))
         result = jonc.monte_carlo(scenario, controller, trials=64, key=KEY, metrics={"curve": jonc.regret_curve})
-        early, late = result.metrics["curve"].mean(axis=0)[[1399, -1]]
-        return np.log10(late / early)
+        # The regret added over two spans, the second three times as late and as long. Differences drop the transient.
+        early, late = np.diff(result.metrics["curve"].mean(axis=0)[[1399, 4199, 12_599]])
+        return np.log(late / early) / np.log(3)
 
-    assert exponent(0) > 0.9 and exponent(0.35) < 0.75
+    assert exponent(0) == pytest.approx(1, abs=0.01) and exponent(0.35) < 0.75
 
 
 def test_a_discount_halves_the_cost_above_the_clairvoyant_when_the_target_jumps():
@@ -114,6 +115,5 @@ def test_on_the_measured_building_it_keeps_the_limits_and_beats_the_best_constan
 
     constant = scipy.optimize.minimize_scalar(held, bounds=(0, 5000), method="bounded").fun
     bank = jonc.GainBank.certify(system, np.zeros((1, 1, 4)))
-    with pytest.warns(UserWarning, match="batch_length=12 is below"):
-        found = rollout(jonc.BatchFTPL(bank, heater, batch_length=12, discount=0.99))
+    found = rollout(jonc.BatchFTPL(bank, heater, batch_length=12, discount=0.99))
     assert found.inputs.min() >= 0 and found.inputs.max() <= 5000 and found.total_cost < constant

@@ -60,14 +60,14 @@ def test_a_grid_gives_labelled_results_that_plain_xarray_opens(run, tmp_path):
 
 
 def test_users_code_runs_and_their_names_stay_text(run, tmp_path, capsys):
-    (tmp_path / "my_parts.py").write_text(
+    (tmp_path / "own_parts.py").write_text(
         "import jonc\n"
         "def steady(scenario, level): return jonc.Affine(scenario.bank.gains[0], level)\n"
         "def loss(x, u, params): return 2 * ((x - params['aim']) ** 2).sum()\n"
     )
     name = r"=cmd|../[/red]$\frac$"
-    text = SMALL.replace("Q = 2, target = 1", 'kind = "python", import = "my_parts:loss", params = { aim = 1 }')
-    assert run(text + f"'{name}' = {{ kind = 'python', import = 'my_parts:steady', level = 2 }}") == 0
+    text = SMALL.replace("Q = 2, target = 1", 'kind = "python", import = "own_parts:loss", params = { aim = 1 }')
+    assert run(text + f"'{name}' = {{ kind = 'python', import = 'own_parts:steady', level = 2 }}") == 0
     summary = pd.read_csv(tmp_path / "out/summary.csv")
     assert summary["controller"][1] == f"'{name}" and summary["cost"][1] == pytest.approx(by_hand(2))
     assert name in capsys.readouterr().out
@@ -127,6 +127,6 @@ def test_a_folder_of_format_1_opens_and_extends(tmp_path):
 @needs_data
 def test_a_file_alone_runs_the_measured_building(run, tmp_path):
     shutil.copy(DATA / "mat" / "SimpleSingleZone.mat", tmp_path)
-    assert run((ROOT / "examples" / "building.toml").read_text(), "--trials", 1, "--horizon", 2000) == 0
-    cost = jonc.load_results(tmp_path / "out")["total_cost"].sel(trial=0)
+    assert run((ROOT / "examples" / "building.toml").read_text()) == 0
+    cost = jonc.load_results(tmp_path / "out")["total_cost"].mean("trial")
     assert cost.sel(controller="BatchFTPL") < cost.sel(controller="constant")

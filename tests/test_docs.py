@@ -1,0 +1,88 @@
+"""Every example of the README and the manual, page by page, in an empty folder.
+
+A block whose first line is `# name.ext` is saved as that file. Other Python blocks are run, and so are the commands.
+"""
+
+import re
+import shlex
+import socket
+import subprocess
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import pytest
+
+import jonc
+from jonc.experiments import schema
+from tests.commands import jonc_here, jonc_process
+from tests.support import ROOT
+
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def blocks(page):
+    return re.findall(r"^```(\w+)\n(.*?)^```$", page.read_text(encoding="utf-8"), re.MULTILINE | re.DOTALL)
+
+
+def shrunk(arguments):
+    """The command at a size that takes seconds."""
+    if arguments[:2] == ["run", "scoreboard"]:  # its first scenario; tests/test_scenarios.py runs the others
+        text = re.sub(r'(scenario = \[\s*"\w+").*?\]', r"\1]", schema.locate("scoreboard").read_text(), flags=re.DOTALL)
+        Path("scoreboard").write_text(text)
+    if arguments[1] in ("paper", "scoreboard"):
+        return [*arguments, "--trials", "2", "--horizon", "8"]
+    # There is no scheduler here for --distributed to find, so that command runs as one process.
+    return [{"1000000": "200"}.get(word, word) for word in arguments if word != "--distributed"]
+
+
+def run_commands(text):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        text = text.replace(":29500", f":{probe.getsockname()[1]}")
+    cluster = []
+    for words in filter(None, (shlex.split(line.removeprefix("srun "), comments=True) for line in text.splitlines())):
+        if words[0] == "make":  # a dry run, since this suite is itself `make test`
+            subprocess.run(["make", "--dry-run", *words[1:]], cwd=ROOT, check=True, capture_output=True)
+        elif "--coordinator" in words:
+            cluster.append(jonc_process(*(word for word in words[1:] if word != "&")))
+        else:
+            assert words[0] == "jonc" and jonc_here(*shrunk(words[1:])) == 0, words
+    for process in cluster:
+        output = process.communicate(timeout=200)[0]
+        assert process.returncode == 0, output
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.stem)
+def test_its_examples_run(page, tmp_path, monkeypatch, float32):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(tmp_path)
+    names = {"__name__": "__main__"}
+    for language, text in blocks(page):
+        if file := re.match(r"# (\w+\.\w+)\n", text):
+            Path(file[1]).write_text(text[file.end() :], encoding="utf-8")
+        elif language == "python":
+            exec(compile(text, page.name, "exec"), names)
+        else:
+            assert language == "sh", f"No test runs this block:\n{text}"
+            run_commands(text)
+    plt.close("all")
+
+
+def test_the_own_controller_is_short():
+    assert blocks(ROOT / "docs" / "extending.md")[0][1].count("\n") <= 25
+
+
+def test_the_reference_has_every_public_name():
+    mentioned = set(re.findall(r"`(?:jonc\.)?(\w+)", (ROOT / "docs" / "reference.md").read_text(encoding="utf-8")))
+    modules = jonc, jonc.signals, jonc.scenarios, jonc.theorem, jonc.plots
+    assert {name for module in modules for name in module.__all__} - mentioned == set()
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+def test_its_links_lead_somewhere(page):
+    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")):
+        path = page.parent / target if target else page
+        assert path.exists(), target
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", path.read_text(encoding="utf-8"), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]

@@ -1,0 +1,31 @@
+"""Every notebook, with small values in place of those in its parameters cell."""
+
+import json
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+
+from tests.support import ROOT
+
+SMALL = {
+    "building": {"days": 3},
+    "own_controller": {"horizon": 30, "trials": 64, "scenario_names": ["paper"], "rival_names": ["SteadyStateOGD"]},
+    "paper": {"horizon": 14, "trials": 2},
+    "tuning": {"horizon": 14, "steps": 3, "test_trials": 64},
+    "worst_case": {"horizon": 14, "starts": 1, "steps": 3},
+}
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
+def test_it_runs_and_draws(path, float32):
+    names = {"__name__": "__main__"}
+    for cell in json.loads(path.read_text(encoding="utf-8"))["cells"]:
+        if cell["cell_type"] == "code":
+            exec(compile("".join(cell["source"]), f"{path.name}, {cell['id']}", "exec"), names)
+        if "parameters" in cell["metadata"].get("tags", ()):
+            assert SMALL[path.stem].keys() <= names.keys()
+            names |= SMALL[path.stem]
+    lines = [line for number in plt.get_fignums() for ax in plt.figure(number).axes for line in ax.lines]
+    plt.close("all")
+    assert lines and all(np.isfinite(line.get_ydata()).any() for line in lines)
