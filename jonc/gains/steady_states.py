@@ -44,11 +44,13 @@ class Subspace(eqx.Module):
 class SteadyStates(eqx.Module):
     """The set Z of Definition 2 for a bank: gain k with the offset v holds the point `y = maps[k] @ v` of `subspace`.
 
+    `inverse_maps` lead from a point back to each gain's offset for it.
     `outline` holds the points of Z that lie farthest along each axis, which give an objective's range its scale.
     """
 
     subspace: Subspace
     maps: Float[Array, "size M M"]
+    inverse_maps: Float[Array, "size M M"]
     offsets: ConvexSet
     outline: Float[Array, "2*M M"]
 
@@ -69,8 +71,9 @@ def reachable(system: LinearSystem, gains: Float[Array, "size M N"], offsets: Co
     basis = matmul(basis, inverse(jnp.linalg.qr(jax.lax.stop_gradient(basis), mode="r")))
     subspace = Subspace(basis[: system.state_size], basis[system.state_size :])
     # The offset that holds a point is v = u + Kz.
-    maps = jax.vmap(inverse)(subspace.input_basis + matmul(gains, subspace.state_basis))
-    return SteadyStates(subspace, maps, offsets, _outline(*jax.lax.stop_gradient((maps, offsets))))
+    inverse_maps = subspace.input_basis + matmul(gains, subspace.state_basis)
+    maps = jax.vmap(inverse)(inverse_maps)
+    return SteadyStates(subspace, maps, inverse_maps, offsets, _outline(*jax.lax.stop_gradient((maps, offsets))))
 
 
 def _outline(maps: Float[Array, "size M M"], offsets: ConvexSet) -> Float[Array, "2*M M"]:

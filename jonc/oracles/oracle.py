@@ -80,10 +80,16 @@ class Oracle(eqx.Module):
         levels = jax.vmap(frozen)(jnp.concatenate([Z.outline, matvec(Z.maps[:1], nearest)]))
         accuracy = self._tolerance() * (levels.max() - levels.min())
 
-        def search(basis: Float[Array, "M M"], start: Point) -> Found:
+        # Many gains reach the held gain's best point, so it is found once, and offered to all as a start.
+        held = Z.maps[previous.gain_index]
+        lead = matvec(held, self.minimise(frozen.through(held), Z.offsets, starts[previous.gain_index], accuracy / 8))
+
+        def search(basis: Float[Array, "M M"], back: Float[Array, "M M"], start: Point) -> Found:
+            f, offered = frozen.through(basis), stored(Z.offsets.project(matvec(back, lead)))
+            start = jnp.where(stored(f(offered) - f(start)) < 0, offered, start)
             return self._search(frozen, basis, Z.offsets, start, accuracy)
 
-        candidates, values, bounds = _frozen(vmap_inner(search)(Z.maps, starts))
+        candidates, values, bounds = _frozen(vmap_inner(search)(Z.maps, Z.inverse_maps, starts))
         index = _first_of_the_best(values, previous.gain_index)
 
         f = frozen.through(Z.maps[index])

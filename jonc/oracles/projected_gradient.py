@@ -60,6 +60,6 @@ def _step_lengths(objective: Objective, offsets: ConvexSet, at: Point) -> Point:
     crossings = 1 / epsilon() if isinstance(objective, QuadraticObjective) else 1
     floor = dot(jnp.abs(objective.gradient(at)), reach) / crossings
     if isinstance(offsets, Box):
-        scale = jnp.sqrt(diagonal(H))
+        scale, floor = stored(jnp.sqrt(diagonal(H))), stored(floor)
         return ratio(1.0, jnp.maximum(scale * total(ratio(H, scale)), floor / reach**2))
     return jnp.broadcast_to(ratio(1.0, jnp.maximum(norm(norm(H)), floor / dot(reach, reach))), at.shape)
