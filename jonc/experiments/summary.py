@@ -2,7 +2,7 @@
 
 import numpy as np
 import pandas as pd
-import scipy.stats
+import scipy.special
 import xarray as xr
 
 from jonc.experiments.datasets import TIMING
@@ -40,4 +40,4 @@ def _mean_and_interval(name: str, values: xr.DataArray) -> dict[str, xr.DataArra
     with np.errstate(invalid="ignore"):
         mean = values.sum("trial") / count
         variance = ((values - mean) ** 2).sum("trial", min_count=2) / (count - 1)
-        return {name: mean, f"{name}_ci": scipy.stats.t.ppf(0.975, count - 1) * (variance / count) ** 0.5}
+        return {name: mean, f"{name}_ci": scipy.special.stdtrit(count - 1, 0.975) * (variance / count) ** 0.5}

@@ -161,7 +161,7 @@ def _waits_on_the_pool(program: Any) -> bool:
 class _Keys(eqx.Module):
     """Random keys as their bare integers, which NumPy can hold."""
 
-    words: np.ndarray
+    words: Any
     kind: Any = eqx.field(static=True)
 
 
