@@ -80,16 +80,11 @@ class Oracle(eqx.Module):
         levels = jax.vmap(frozen)(jnp.concatenate([Z.outline, matvec(Z.maps[:1], nearest)]))
         accuracy = self._tolerance() * (levels.max() - levels.min())
 
-        # Many gains reach the held gain's best point, so it is found once, and offered to all as a start.
-        held = Z.maps[previous.gain_index]
-        lead = matvec(held, self.minimise(frozen.through(held), Z.offsets, starts[previous.gain_index], accuracy / 8))
-
-        def search(basis: Float[Array, "M M"], back: Float[Array, "M M"], start: Point) -> Found:
-            f, offered = frozen.through(basis), stored(Z.offsets.project(matvec(back, lead)))
-            start = jnp.where(stored(f(offered) - f(start)) < 0, offered, start)
+        def search(basis: Float[Array, "M M"], start: Point) -> Found:
             return self._search(frozen, basis, Z.offsets, start, accuracy)
 
-        candidates, values, bounds = _frozen(vmap_inner(search)(Z.maps, Z.inverse_maps, starts))
+        starts = self._starts(frozen, Z, starts, previous.gain_index, accuracy)
+        candidates, values, bounds = _frozen(vmap_inner(search)(Z.maps, starts))
         index = _first_of_the_best(values, previous.gain_index)
 
         f = frozen.through(Z.maps[index])
@@ -105,6 +100,10 @@ class Oracle(eqx.Module):
 
     def _tolerance(self) -> float:
         return self.tolerance if self.tolerance is not None else 1e-7 if epsilon() < 1e-10 else 1e-4
+
+    def _starts(self, objective: Objective, Z: SteadyStates, last: Array, held: Array, accuracy: Array) -> Array:
+        """Where each gain's search begins, given its `last` answer and the gain that is `held`."""
+        return last
 
     def _search(self, objective: Objective, basis: Array, offsets: ConvexSet, start: Point, accuracy: Array) -> Found:
         f = objective.through(basis)

@@ -8,7 +8,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jonc import checks
-from jonc.linalg import diagonal, dot, epsilon, norm, ratio, stored, total
+from jonc.gains.steady_states import SteadyStates
+from jonc.layout import vmap_inner
+from jonc.linalg import diagonal, dot, epsilon, matvec, norm, ratio, stored, total
 from jonc.oracles.objectives import Objective, Point, QuadraticObjective
 from jonc.oracles.oracle import Oracle, descent_left
 from jonc.problem.sets import Box, ConvexSet, extent
@@ -51,6 +53,16 @@ class ProjectedGradient(Oracle):
 
         first = (start, start, jnp.ones(())), jnp.zeros(()), 0, jnp.array(True)
         return jax.lax.while_loop(lambda carry: carry[3], burst, first)[0][0]
+
+    def _starts(self, objective: Objective, Z: SteadyStates, last: Array, held: Array, accuracy: Array) -> Array:
+        """Many gains reach the held gain's best point, so it is found once, and offered to all."""
+        lead = matvec(Z.maps[held], self.minimise(objective.through(Z.maps[held]), Z.offsets, last[held], accuracy / 8))
+
+        def better(basis: Float[Array, "M M"], back: Float[Array, "M M"], own: Point) -> Point:
+            f, offered = objective.through(basis), stored(Z.offsets.project(matvec(back, lead)))
+            return jnp.where(stored(f(offered) - f(own)) < 0, offered, own)
+
+        return vmap_inner(better)(Z.maps, Z.inverse_maps, last)
 
 
 def _step_lengths(objective: Objective, offsets: ConvexSet, at: Point) -> Point:
