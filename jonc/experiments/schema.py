@@ -95,7 +95,7 @@ def read_experiment(path: Path, overrides: Table) -> Experiment:
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise ValueError(f"{path} is not valid TOML: {error}") from None
     if table.get("format", None) != FORMAT:
-        mend = "upgrade jonc" if "format" in table else f"add the line `format = {FORMAT}` at its top"
+        mend = "upgrade jonc" if isinstance(table.get("format"), int) else f"begin it with `format = {FORMAT}`"
         raise ValueError(f"{path} has format {table.get('format')!r}, and this jonc reads format {FORMAT}; {mend}.")
     return validated(table | {key: value for key, value in overrides.items() if value is not None})
 

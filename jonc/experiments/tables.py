@@ -94,6 +94,8 @@ def _unnamed(rows: list[_Row]) -> tuple[list[_Row], list[tuple[int, str]], int]:
     width = max(len(row.cells) for row in rows[start:] if any(map(is_number, row.cells)))
     if start and not rows[start - 1].cells[0]:
         raise ValueError("its first column holds row labels; pick the columns by name.")
+    if start and len(rows[start - 1].cells) > width and rows[start - 1].line + 1 == rows[start].line:
+        raise ValueError(f"the column {rows[start - 1].cells[width]!r} has no values; pick the columns by name.")
     return rows[start:], [(index, str(index + 1)) for index in range(width)], width
 
 

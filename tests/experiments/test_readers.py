@@ -71,6 +71,11 @@ def test_one_column_with_decimal_commas_is_not_two(tmp_path):
         read(tmp_path, "t\n1\n\n2\n", columns="t")
 
 
+def test_an_empty_last_column_is_not_dropped(tmp_path):
+    with pytest.raises(ValueError, match="column 'b' has no values"):
+        read(tmp_path, "a,b\n1.5,\n2.5,\n", columns=None)
+
+
 def test_npy_traces_are_mapped_and_never_unpickled(tmp_path):
     np.save(tmp_path / "good.npy", VALUES)
     found = jonc.read_trace(tmp_path / "good.npy", columns=[1], matrix=[[1], [2]])
