@@ -90,7 +90,7 @@ def _mat(path: Path) -> Iterator[tuple[str, Loader]]:
     for name, shape, kind in scipy.io.whosmat(path):
         if kind != "sparse":
             _require_fits(name, shape)
-    yield from _flattened(scipy.io.loadmat(path))
+    yield from _flattened(scipy.io.loadmat(path, spmatrix=False))
 
 
 def _hdf5_names(file: h5py.File) -> list[str]:
