@@ -7,6 +7,7 @@ precision, since GPUs and TPUs otherwise multiply float32 in TF32 or bfloat16.
 
 import functools
 import operator
+from collections.abc import Iterable
 from typing import Generic, TypeVar
 
 import equinox as eqx
@@ -38,11 +39,16 @@ def _variation_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array
     return primals[0] - jax.lax.stop_gradient(primals[0]), tangents[0]
 
 
+def added(terms: Iterable[Array]) -> Array:
+    """A sum that is written out term by term. One along a transposed axis would cost XLA a copy."""
+    return functools.reduce(operator.add, terms)
+
+
 def total(terms: Float[Array, "... n"]) -> Float[Array, "..."]:
     """The sum over the last axis."""
     if terms.shape[-1] > TINY:
         return terms.sum(axis=-1)
-    return functools.reduce(operator.add, jnp.unstack(terms, axis=-1))
+    return added(jnp.unstack(terms, axis=-1))
 
 
 def dot(a: Float[Array, "... n"], b: Float[Array, "... n"]) -> Float[Array, "..."]:
@@ -50,7 +56,7 @@ def dot(a: Float[Array, "... n"], b: Float[Array, "... n"]) -> Float[Array, "...
         return (a * b).sum(axis=-1)
     # Slicing before multiplying keeps XLA from storing the whole broadcast product.
     terms = (left * right for left, right in zip(jnp.unstack(a, axis=-1), jnp.unstack(b, axis=-1), strict=True))
-    return functools.reduce(operator.add, terms)
+    return added(terms)
 
 
 def matvec(matrix: Float[Array, "... m n"], vector: Float[Array, " n"]) -> Float[Array, "... m"]:

@@ -1,6 +1,7 @@
 """The `jonc` command, in this process or in its own."""
 
 import os
+import socket
 import subprocess
 import sys
 import warnings
@@ -24,6 +25,12 @@ def jonc_here(*arguments):
             cli.main()
         except SystemExit as stop:
             return stop.code
+
+
+def free_address():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return f"127.0.0.1:{probe.getsockname()[1]}"
 
 
 def jonc_process(*arguments, devices=1):

@@ -5,7 +5,6 @@ A block whose first line is `# name.ext` is saved as that file. Other Python blo
 
 import re
 import shlex
-import socket
 import subprocess
 from pathlib import Path
 
@@ -14,7 +13,7 @@ import pytest
 
 import jonc
 from jonc.experiments import schema
-from tests.commands import jonc_here, jonc_process
+from tests.commands import free_address, jonc_here, jonc_process
 from tests.support import ROOT
 
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -26,7 +25,7 @@ def blocks(page):
 
 def shrunk(arguments):
     """The command at a size that takes seconds."""
-    if arguments[:2] == ["run", "scoreboard"]:  # its first scenario; tests/test_scenarios.py runs the others
+    if arguments[:2] == ["run", "scoreboard"]:  # its first scenario alone
         text = re.sub(r'(scenario = \[\s*"\w+").*?\]', r"\1]", schema.locate("scoreboard").read_text(), flags=re.DOTALL)
         Path("scoreboard").write_text(text)
     if arguments[1] in ("paper", "scoreboard"):
@@ -36,9 +35,7 @@ def shrunk(arguments):
 
 
 def run_commands(text):
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        text = text.replace(":29500", f":{probe.getsockname()[1]}")
+    text = text.replace("127.0.0.1:29500", free_address())
     cluster = []
     for words in filter(None, (shlex.split(line.removeprefix("srun "), comments=True) for line in text.splitlines())):
         if words[0] == "make":  # a dry run, since this suite is itself `make test`

@@ -8,9 +8,6 @@ projects M onto a Frobenius ball and b onto its set.
 """
 
 import dataclasses
-import functools
-import operator
-from collections.abc import Iterable
 from typing import Any
 
 import equinox as eqx
@@ -23,7 +20,7 @@ from jonc import checks
 from jonc.controllers.controller import Controller, Setup, Step
 from jonc.gains.lqr import require_stabilising
 from jonc.gains.steady_states import steady_state_map
-from jonc.linalg import dot, matmul, matvec, safe_sqrt, stored, total
+from jonc.linalg import added, dot, matmul, matvec, safe_sqrt, stored, total
 from jonc.problem.sets import ConvexSet, check_set
 from jonc.problem.system import LinearSystem
 
@@ -39,12 +36,7 @@ def _actions(
     weights: Float[Array, "h M N"], disturbances: Float[Array, "2*h N"], count: int
 ) -> Float[Array, "count M"]:
     """a[t], a[t−1] and so on, from the disturbances with w[t−1] first."""
-    return _added(dot(weight, disturbances[i : i + count, None]) for i, weight in enumerate(weights))
-
-
-def _added(terms: Iterable[Array]) -> Array:
-    """A sum over the lags. A sum along a transposed axis would cost XLA a copy."""
-    return functools.reduce(operator.add, terms)
+    return added(dot(weight, disturbances[i : i + count, None]) for i, weight in enumerate(weights))
 
 
 class _State(eqx.Module):
@@ -114,14 +106,14 @@ class DAC(Controller):
         def ideal(policy: Policy) -> tuple[Float[Array, " N"], Float[Array, " M"]]:
             actions = stored(_actions(policy.weights, past, h + 1))
             echoes = dot(state.echoes, past[:h, None]) + dot(state.responses, actions[1:, None])
-            y = stored(matvec(state.settle, policy.bias) + _added(echoes))
+            y = stored(matvec(state.settle, policy.bias) + added(echoes))
             return y, actions[0] + policy.bias - matvec(self.gain, y)
 
         # The chain rule through `ideal`, written out: `jax.grad` of its sums compiles to slow pads and scatters.
         in_state, in_input = step.cost.gradient(*ideal(state.policy))
         in_y = in_state - matvec(self.gain.T, in_input)
         in_actions = [in_input, *stored(matvec(state.responses.mT, in_y))]
-        in_weights = _added(slope[:, None] * past[j : j + h, None] for j, slope in enumerate(in_actions))
+        in_weights = added(slope[:, None] * past[j : j + h, None] for j, slope in enumerate(in_actions))
         in_bias = matvec(state.settle.T, in_y) + in_input
         gradient = Policy(in_weights, in_bias if self.learns_bias else jnp.zeros_like(in_bias))
 

@@ -1,15 +1,12 @@
 """Exact minimisers of a convex quadratic `½ vᵀHv + g·v` over a box or a ball, singular H included."""
 
-import functools
 import itertools
-import operator
-from collections.abc import Iterable
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jonc.linalg import diagonal, dot, epsilon, norm, ratio, solve_semidefinite, total
+from jonc.linalg import added, diagonal, dot, epsilon, norm, ratio, solve_semidefinite, total
 from jonc.oracles.objectives import Objective, Point, QuadraticObjective
 from jonc.oracles.oracle import Found, Oracle
 from jonc.problem.sets import Ball, Box, ConvexSet, extent
@@ -52,25 +49,21 @@ def _entries_through(f: QuadraticObjective, basis: Float[Array, "M M"]) -> tuple
 
     def entry(i: int, j: int) -> Array:
         pairs = itertools.combinations_with_replacement(axes, 2)
-        return _add(H[p][q] * (C[p][i] * C[q][j] + (C[q][i] * C[p][j] if p != q else 0)) for p, q in pairs)
+        return added(H[p][q] * (C[p][i] * C[q][j] + (C[q][i] * C[p][j] if p != q else 0)) for p, q in pairs)
 
     curvature = [[entry(min(i, j), max(i, j)) for j in axes] for i in axes]
-    return curvature, [_add(C[p][i] * g[p] for p in axes) for i in axes]
-
-
-def _add(terms: Iterable[Array]) -> Array:
-    return functools.reduce(operator.add, terms)
+    return curvature, [added(C[p][i] * g[p] for p in axes) for i in axes]
 
 
 def _in_small_box(H: list[list[Array]], g: list[Array], box: Box) -> tuple[Point, Float[Array, ""]]:
     """The minimiser and the minimum. It is written on scalars, so that it fuses into a few loops over the bank."""
     M = len(g)
     low, high, reach = jnp.broadcast_to(box.low, M), jnp.broadcast_to(box.high, M), extent(box, M)
-    size = _add(jnp.abs(H[i][i]) * reach[i] ** 2 for i in range(M))
+    size = added(jnp.abs(H[i][i]) * reach[i] ** 2 for i in range(M))
     floors = [size * (_ridge(M) / reach[i] ** 2) + _TINY for i in range(M)]
     v = _by_clips(H, g, list(zip(low, high, floors, strict=True)))
     terms = [v[i] * sum((H[i][j] * v[j] for j in range(i)), g[i] + H[i][i] * v[i] / 2) for i in range(M)]
-    return jnp.stack(v), _add(terms)
+    return jnp.stack(v), added(terms)
 
 
 def _ridge(M: int) -> float:

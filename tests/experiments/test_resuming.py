@@ -4,7 +4,6 @@ import errno
 import os
 import random
 import signal
-import socket
 import time
 
 import filelock
@@ -12,7 +11,7 @@ import pytest
 import xarray as xr
 
 import jonc
-from tests.commands import jonc_here, jonc_process
+from tests.commands import free_address, jonc_here, jonc_process
 
 EXPERIMENT = """
 format = 1
@@ -105,9 +104,7 @@ def test_a_different_experiment_or_a_second_run_overwrites_nothing(file, capsys)
 
 
 def two_processes(file, out):
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        cluster = "--coordinator", f"127.0.0.1:{probe.getsockname()[1]}", "--processes", 2
+    cluster = "--coordinator", free_address(), "--processes", 2
     return [jonc_process("run", file, "--out", out, *cluster, "--process-id", index) for index in range(2)]
 
 
