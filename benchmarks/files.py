@@ -27,7 +27,7 @@ print(time.perf_counter() - start, memory("VmHWM:") - before)
 
 
 def measured(call, path):
-    runs = [subprocess.check_output([sys.executable, "-c", PROBE.format(call), path]).split() for _ in range(2)]
+    runs = [subprocess.check_output([sys.executable, "-c", PROBE.format(call), path]).split() for _ in range(5)]
     return np.array(runs, float).min(axis=0)
 
 

@@ -10,7 +10,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.sparse
+import scipy
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
 from jonc.kernels.packing import on_device
@@ -28,8 +28,12 @@ def is_concrete(*trees: PyTree) -> bool:
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
+def _is_sparse(value: Any) -> bool:
+    return hasattr(value, "toarray") and scipy.sparse.issparse(value)  # importing that takes a sixth of a second
+
+
 def to_host(value: Any) -> np.ndarray:
-    return np.asarray(value.toarray() if scipy.sparse.issparse(value) else value, dtype=np.float64)
+    return np.asarray(value.toarray() if _is_sparse(value) else value, dtype=np.float64)
 
 
 def require_concrete(caller: str, *trees: PyTree) -> None:
@@ -73,7 +77,7 @@ def real_array(
     name: str, value: Any, *, ndim: tuple[int, ...] | None = None, finite: bool = True
 ) -> Float[Array, "..."]:
     """`value` as a dense array of JAX's default float type."""
-    if scipy.sparse.issparse(value):
+    if _is_sparse(value):
         value = value.toarray()
     concrete = is_concrete(value)
     try:

@@ -9,8 +9,9 @@ from typing import Any
 
 def plain(name: str) -> str:
     """`name` without the differences that a reader would not see, or would not mind."""
-    visible = "".join(letter for letter in unicodedata.normalize("NFKC", name) if unicodedata.category(letter) != "Cf")
-    return " ".join(visible.casefold().split())
+    if not name.isascii():
+        name = "".join(letter for letter in unicodedata.normalize("NFKC", name) if unicodedata.category(letter) != "Cf")
+    return " ".join(name.casefold().split())
 
 
 def match(what: str, name: str, known: Iterable[str]) -> str:

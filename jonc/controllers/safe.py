@@ -21,7 +21,7 @@ from jonc import checks, limits
 from jonc.controllers.controller import Controller, Setup, Step, require_state
 from jonc.controllers.wrapper import Wrapper
 from jonc.gains import admissible
-from jonc.gains.lqr import host_matrices, lqr_gain, require_stabilising, spectral_radius
+from jonc.gains.lqr import host_matrices, lqr_gain, require_stabilising, solve_lqr, spectral_radius
 from jonc.kernels.linalg import dot, epsilon, frozen, largest, matmul, matvec, once
 from jonc.kernels.packing import packed
 from jonc.kernels.projection import active_rows
@@ -30,6 +30,8 @@ from jonc.problem.polytopes import Limits, Polytope, check_limits, inequalities
 from jonc.problem.sets import Box, ConvexSet, check_set
 from jonc.problem.system import LinearSystem
 from jonc.status import Status, flag
+
+_DECAY = 0.97  # of every mode in each step, under the gain that stands in for an LQR gain that is too slow
 
 
 class _Set(eqx.Module):
@@ -72,8 +74,9 @@ class Safe(Wrapper):
     """`inner`, changed as little as it takes to keep x in `states` and u in `inputs` for every w in `disturbances`.
 
     `states` and `inputs` are a `Box`, a `Polytope` or None, and the plant's own limits are kept too. `gain` is the K
-    that holds the state when the governor steps in, and defaults to the LQR gain. It is built on the host, for this
-    plant and precision. `inner` is told the input that was applied, so it does not wind up.
+    that holds the state when the governor steps in, and defaults to the LQR gain, or to a faster one if that settles
+    too slowly. It is built on the host, for this plant and precision. `inner` is told the input that was applied, so it
+    does not wind up.
     """
 
     inner: Controller
@@ -101,9 +104,10 @@ class Safe(Wrapper):
             check_set("disturbances", disturbances, len(A))
             if states is None and inputs is None and system.limits is None:
                 raise ValueError("Safe has nothing to keep; give states=, inputs= or both.")
-            self.gain = lqr_gain(system) if gain is None else checks.real_array("gain", gain, ndim=(2,))
-            require_stabilising("gain", system, self.gain)
-            self._set = _built(_Problem((system.A, system.B, self.gain, states, inputs, system.limits, disturbances)))
+            first = lqr_gain(system) if gain is None else checks.real_array("gain", gain, ndim=(2,))
+            require_stabilising("gain", system, first)
+            problem = _Problem((system.A, system.B, first, states, inputs, system.limits, disturbances))
+            self.gain, self._set = _built(problem, may_hasten=gain is None)
         self.inner, self.disturbances, self._plant = inner, disturbances, (system.A, system.B)
         # Cutting the input could only keep an unstable plant from coming back.
         self._fallback = inputs if isinstance(inputs, Box) and spectral_radius(A) < 1 else None
@@ -164,8 +168,19 @@ class _Problem:
 
 
 @functools.lru_cache(16)
-def _built(problem: _Problem) -> _Set:
-    (A, B, K), (states, inputs, actuators, W) = map(checks.to_host, problem.parts[:3]), problem.parts[3:]
+def _built(problem: _Problem, may_hasten: bool) -> tuple[Float[Array, "M N"], _Set]:
+    (A, B), (gain, *regions) = map(checks.to_host, problem.parts[:2]), problem.parts[2:]
+    try:
+        return gain, _admissible(A, B, checks.to_host(gain), *regions)
+    except admissible.TooSlow:
+        faster = solve_lqr(A / _DECAY, B / _DECAY, np.eye(len(A)), np.eye(B.shape[1])) if may_hasten else None
+        if faster is None:
+            raise
+    gain = checks.held(faster)
+    return gain, _admissible(A, B, checks.to_host(gain), *regions)
+
+
+def _admissible(A: np.ndarray, B: np.ndarray, K: np.ndarray, states: Any, inputs: Any, actuators: Any, W: Any) -> _Set:
     N, M = B.shape
     both = _rows("inputs", "u", inputs, M), _rows("the plant's limits", "u", actuators, M)
     on_inputs = admissible.Rows(

@@ -21,6 +21,7 @@ from jonc.controllers.controller import Controller, Setup, Step, require_state
 from jonc.controllers.dac import Policy, projected
 from jonc.gains.lqr import require_stabilising
 from jonc.gains.steady_states import steady_state_map
+from jonc.kernels.lags import pushed
 from jonc.kernels.linalg import dot, matvec, once, total
 from jonc.kernels.sums import mixed
 from jonc.problem.sets import ConvexSet, check_set
@@ -97,7 +98,7 @@ class Spectral(Controller):
         bias = policy.bias - self.learning_rate * (matvec(state.settle.T, in_y) + in_input)
 
         w, loop = step.next_x - system.step(step.x, step.u), system.closed_loop(self.gain)
-        disturbances = jnp.concatenate([w[None], state.disturbances[:-1]])
+        disturbances = pushed(w, state.disturbances)
         return dataclasses.replace(
             state,
             policy=projected(Policy(weights, bias), self.radius, self.bias, self.learns_bias),

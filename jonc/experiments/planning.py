@@ -47,6 +47,7 @@ def plan(experiment: Experiment, sources: Sources) -> Study:
         axes | {"controller": list(experiment.controllers)},
         cells,
         key=checks.seeded(experiment.seed),
+        one_off=True,
         benchmarks=tuple(dict.fromkeys(experiment.benchmarks)),
         **experiment.model_dump(include={"trials", "tuning_trials", "block", "curves", "time_updates"}),
     )

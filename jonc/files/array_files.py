@@ -7,8 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import scipy.io
-import scipy.sparse
+import scipy  # which loads each of its parts on first use
 
 from jonc import limits
 from jonc.files.loaders import Loader, flattened, require_fits

@@ -10,9 +10,7 @@ from typing import Any
 
 import h5py
 import numpy as np
-import scipy.io
-import scipy.io.matlab
-import scipy.sparse
+import scipy
 
 from jonc.files.loaders import Loader, flattened, refuse_object, require_fits
 from jonc.files.text_files import read_text

@@ -1,10 +1,13 @@
 """A table in a text file. `finding.py` says where it is, pandas parses it, and the result is checked here."""
 
+import contextlib
 import dataclasses
 import io
 import re
+import tempfile
 import warnings
 from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,10 +15,11 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from jonc.files import cells
-from jonc.files.finding import DATE_AND_CLOCK, SPACES, Place, Row, find_table, split
+from jonc.files.finding import DATE_AND_CLOCK, SPACES, Place, Row, find_table, line_ends, split
 from jonc.naming import match, plain
 
 Column = str | int
+_LARGE = 2**23  # bytes
 _ROUNDS_DIGITS = tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1)  # unless it is asked not to
 
 
@@ -132,9 +136,10 @@ def _check_end(place: Place, *, complete: bool) -> None:
 
 def _without_asides(body: bytes, place: Place) -> tuple[bytes, np.ndarray]:
     """The rows without the comments and the repeated headers among them, and each one's line."""
-    lines = place.rows[0].line + np.arange(body.count(b"\n") + (not body.endswith(b"\n")), dtype=np.int32)
+    lines = place.rows[0].line + np.arange(line_ends(body) + (not body.endswith(b"\n")), dtype=np.int32)
     header = place.header.text.encode() if place.header else b"\0"
-    if not (b"#" in body or b"%" in body or header in body):
+    # One byte is found many times as fast as several.
+    if not (b"#" in body or b"%" in body or (all(byte in body for byte in set(header)) and header in body)):
         return body, lines
     rows = body.splitlines(keepends=True)
     kept = [row.rstrip(b"\n") != header and not cells.is_comment(row[:40].decode(errors="ignore")) for row in rows]
@@ -185,16 +190,29 @@ def _frame(body: bytes, lines: np.ndarray, delimiter: str, room: int, decimal: s
     if _ROUNDS_DIGITS:
         options["float_precision"] = "round_trip"
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), _source(body) as source:
             warnings.simplefilter("ignore", pd.errors.DtypeWarning)
             sep = r"\s+" if delimiter == SPACES else delimiter
-            return pd.read_csv(io.BytesIO(body), sep=sep, decimal="." if decimal == delimiter else decimal, **options)
+            return pd.read_csv(source, sep=sep, decimal="." if decimal == delimiter else decimal, **options)
     except pd.errors.ParserError as error:
         if found := re.search(r"EOF inside string starting at row (\d+)", str(error)):
             raise ValueError(f"row {lines[int(found[1])]} opens a quote that is never closed.") from None
         if found := re.search(r"in line (\d+), saw (\d+)", str(error)):
             raise ValueError(f"row {lines[int(found[1]) - 1]} has {found[2]} cells, more than the others.") from None
         raise
+
+
+@contextlib.contextmanager
+def _source(body: bytes) -> Iterator[Path | io.BytesIO]:
+    """pandas reads a large file on every core, and a buffer on one."""
+    with contextlib.ExitStack() as stack:
+        source: Path | io.BytesIO = io.BytesIO(body)
+        if len(body) > _LARGE:
+            with contextlib.suppress(OSError):
+                path = Path(stack.enter_context(tempfile.TemporaryDirectory()), "rows.csv")
+                path.write_bytes(body)
+                source = path
+        yield source
 
 
 def _without_continuations(body: bytes, lines: np.ndarray, delimiter: str, width: int) -> np.ndarray:
@@ -230,7 +248,9 @@ def _check_labels(table: Table) -> None:
     if labels.dtype.kind in "iufM" or len(table.names) == 1:
         return
     stamped = 2 * sum(not cells.is_label(str(label)) for label in labels.head(50)) > len(labels.head(50))
-    for label in labels[labels.astype(str).str.contains(r"^\W*[^\W\d]{2}") & labels.notna()].unique():
+    texts = labels.astype(str)
+    texts = texts[((texts < "0") | (texts >= ":")) & labels.notna()]  # most begin with a digit, and a pattern is slow
+    for label in labels[texts.index[texts.str.contains(r"^\W*[^\W\d]{2}")]].unique():
         odd = cells.is_label(label) if stamped else cells.is_total(label)
         if odd and not cells.is_missing(label) and label != labels.iloc[0]:
             line = table.lines[np.argmax((labels == label).to_numpy())]

@@ -19,7 +19,7 @@ from jonc.naming import plain
 
 _DAY = 86_400.0
 _NAMES = {"time", "t", "timestamp", "time_s", "seconds", "elapsed", "epoch", "x_value", "zeit", "temps", "tiempo"}
-_CLOCK = re.compile(r"\s*\d\d?:\d\d(:\d\d([.,]\d+)?)?\s*([ap]m)?\s*", re.IGNORECASE)
+_CLOCK = re.compile(r"\s*(\d\d?):(\d\d)(?::(\d\d(?:[.,]\d+)?))?\s*([ap]m)?\s*", re.IGNORECASE)
 Times = Float[np.ndarray, " rows"]
 
 
@@ -38,7 +38,7 @@ def find_clock(table: Table) -> Clock | None:
         }
         with contextlib.suppress(ValueError):
             stamps = pd.to_datetime(pd.DataFrame({name: table.numbers(index) for name, index in fields.items()}))
-            return Clock(_seconds(stamps), list(fields.values()), True)
+            return Clock(_seconds(stamps.to_numpy()), list(fields.values()), True)
     for index in range(min(len(names), 4)):
         if readings := list(_readings(table, index)):
             faults = [len(_uneven(clock.times)) + _spread(clock.times) for clock in readings]
@@ -102,7 +102,7 @@ def _readings(table: Table, index: int) -> Iterator[Clock]:
     """The times that a column of stamps may stand for, with the clock in the next column, if that holds one."""
     column = table.frame[index]
     if column.dtype.kind == "M":
-        yield Clock(_seconds(column), [index], True)
+        yield Clock(_seconds(_stamps(column, None)), [index], True)
     if column.dtype.kind != "O" or not isinstance(first := column.iloc[0], str):
         return
     if _CLOCK.fullmatch(first):
@@ -112,16 +112,42 @@ def _readings(table: Table, index: int) -> Iterator[Clock]:
         return
     dates, clocks, columns = column, None, [index]
     if index + 1 < len(table.names) and ":" not in first and _CLOCK.fullmatch(table.text(0, index + 1)):
-        clocks, columns = table.frame[index + 1], [index, index + 1]
+        clocks, columns = _time_of_day(table.frame[index + 1]), [index, index + 1]
     elif _CLOCK.fullmatch(first[10:]) and _forms(first) != ["ISO8601"] and (column.str.len() == len(first)).all():
-        dates, clocks = column.str[:10], column.str[10:]  # few of each are distinct, and such stamps parse slowly
-    codes, distinct = pd.factorize(dates) if clocks is not None else (np.arange(len(dates)), dates)
-    for form in _forms(next(iter(distinct)).strip()):
-        stamps = pd.Series(pd.to_datetime(distinct, format=form, errors="coerce", utc=True, cache=False).array[codes])
-        if 10 * stamps.isna().sum() <= len(stamps):
+        # Few of each are distinct, and such stamps parse slowly.
+        clocks, dates = _time_of_day(_cut(column, 10, len(first))), _cut(column, 0, 10)
+    codes, dates = (slice(None), dates) if clocks is None else pd.factorize(dates, use_na_sentinel=False)
+    for form in _forms(next(iter(dates)).strip()):
+        stamps = _stamps(dates, form)[codes]
+        if 10 * np.isnat(stamps).sum() <= len(stamps):
             if clocks is not None:
-                stamps = stamps.where(codes >= 0) + pd.to_timedelta(_time_of_day(clocks), unit="s")
+                stamps = stamps + np.rint(1e6 * clocks).astype("timedelta64[us]")
             yield Clock(_seconds(stamps), columns, True)
+
+
+def _in_arrow(texts: pd.Series | pd.Index) -> bool:
+    return getattr(texts.dtype, "storage", None) == "pyarrow"
+
+
+def _cut(texts: pd.Series, start: int, end: int) -> pd.Series:
+    """`texts.str[start:end]`. Arrow cuts bytes five times as fast as letters."""
+    if _in_arrow(texts):
+        import pyarrow.compute
+
+        held = pyarrow.array(texts)
+        if pyarrow.compute.all(pyarrow.compute.string_is_ascii(held)).as_py():
+            part = pyarrow.compute.binary_slice(held.cast("large_binary"), start, end)
+            return pd.Series(part.cast("large_string"), dtype=texts.dtype)
+    return texts.str[start:end]
+
+
+def _stamps(texts: pd.Series | pd.Index, form: str | None) -> np.ndarray:
+    """In UTC, with NaT for what cannot be read."""
+    if form == "ISO8601" and _in_arrow(texts):
+        with contextlib.suppress(ValueError):  # Arrow is ten times as fast, but takes no zone and no fault
+            return np.asarray(texts.astype("timestamp[us][pyarrow]").astype("datetime64[us]"))
+    stamps = pd.to_datetime(texts, format=form, errors="coerce", utc=True, cache=False)
+    return pd.DatetimeIndex(stamps).tz_convert(None).to_numpy()
 
 
 def _forms(stamp: str) -> list[str]:
@@ -142,20 +168,19 @@ def _time_of_day(column: pd.Series) -> Times:
     def seconds(text: str) -> float:
         if not (found := _CLOCK.fullmatch(str(text))):
             return np.nan
-        hours, *rest = map(float, re.findall(r"[\d.]+", text.replace(",", ".")))
-        hours = hours % 12 + 12 * (found[3].lower() == "pm") if found[3] else hours
-        return float(np.dot([hours, *rest, 0][:3], [3600, 60, 1]))
+        hours = int(found[1]) % 12 + 12 * (found[4].lower() == "pm") if found[4] else int(found[1])
+        return 3600 * hours + 60 * int(found[2]) + float((found[3] or "0").replace(",", "."))
 
     codes, distinct = pd.factorize(column)
-    return np.array([*map(seconds, distinct), np.nan])[codes]
+    return np.array([*map(seconds, distinct.tolist()), np.nan])[codes]
 
 
-def _seconds(stamps: pd.Series) -> Times:
+def _seconds(stamps: np.ndarray) -> Times:
     """From the first stamp. A typical year takes each month from another year, and those jumps are closed up."""
-    times = (stamps - stamps.min()).dt.total_seconds().to_numpy(float, copy=True)
+    times = (stamps - stamps[np.argmin(np.isnat(stamps))]) / np.timedelta64(1, "s")
     jumps = np.flatnonzero(np.abs(np.diff(times)) > 330 * _DAY)
     for row in jumps if len(jumps) <= 12 and 2 * len(jumps) < len(times) else ():
-        before, after = stamps.iloc[row], stamps.iloc[row + 1]
+        before, after = pd.Timestamp(stamps[row]), pd.Timestamp(stamps[row + 1])
         step = (_in_common_year(after) - _in_common_year(before)) % (365 * _DAY)
         if after.day == 1 and 0 < step <= _DAY:
             times[row + 1 :] += step - (times[row + 1] - times[row])

@@ -130,7 +130,8 @@ def _mark_missing(values: Trace, missing: Any, where: Callable[[int, int], str])
         values[np.isin(values, [codes, codes.astype(np.float32)])] = np.nan
         return
     for column, each in enumerate(values.T):
-        coded = np.isin(np.abs(each), _CODES)
+        coded = np.abs(each) >= _CODES.min()
+        coded[coded] = np.isin(np.abs(each[coded]), _CODES)
         if coded.any():
             others = each[~coded & ~np.isnan(each)]
             low, high = (others.min(), others.max()) if len(others) else (0, 0)

@@ -17,15 +17,17 @@ from typing import Any, NamedTuple
 
 import highspy
 import numpy as np
-import scipy.optimize
-
-from jonc import limits
+import scipy  # which loads each of its parts on first use
 
 MOST_STATES, MOST_INPUTS, MOST_ROWS = 16, 6, 2_500
 STEADY_MARGIN = 1e-3  # of the room that each limit leaves for steady states
 REACH = 100  # a direction that no limit bounds is followed this many times as far as the others
 
 Support = Callable[[np.ndarray], np.ndarray]  # max over W of each row's product with w
+
+
+class TooSlow(ValueError):
+    """The loop takes so long to settle that its set has too many rows."""
 
 
 class Rows(NamedTuple):
@@ -82,8 +84,11 @@ def admissible_set(
         if program.cuts(later, bound):
             program.add(later, bound)
             pending.append((later, bound))
-            mend = "Give Safe a gain that settles in fewer steps, or sample the plant more slowly."
-            limits.require_at_most("The number of inequalities", len(program.rows), MOST_ROWS, mend)
+            if len(program.rows) > MOST_ROWS:
+                raise TooSlow(
+                    f"The number of inequalities is above the limit of {MOST_ROWS:,}. "
+                    "Give Safe a gain that settles in fewer steps, or sample the plant more slowly."
+                )
     a, b = program.pruned(N)
     return Admissible(a, b, share * (np.abs(a) @ extent + np.abs(b)), drift, centre, extent)
 

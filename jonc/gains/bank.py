@@ -12,6 +12,7 @@ from jonc import checks
 from jonc.gains.certificates import Certificate, halves, halving_time, least_kappa, strong_stability
 from jonc.gains.lqr import host_matrices, require_stabilising, spectral_radius
 from jonc.gains.search import search_gains
+from jonc.kernels.caches import computed_once
 from jonc.kernels import loops
 from jonc.kernels.linalg import matmul
 from jonc.kernels.solvers import is_definite
@@ -54,7 +55,7 @@ class GainBank(eqx.Module):
         A, B = host_matrices(system, "GainBank.sample")
         _check_limits(gamma, kappa)
         rng = np.random.default_rng(np.asarray(jax.random.key_data(checks.random_key(key))))
-        gains, gamma = search_gains(A, B, checks.count("size", size), gamma, kappa, rng)
+        gains, gamma = computed_once(search_gains, A, B, checks.count("size", size), gamma, kappa, rng)
         return cls.certify(system, gains, gamma=gamma, kappa=kappa)
 
     @classmethod

@@ -2,13 +2,16 @@
 
 JAX's cache finds a compiled program by its traced form, so a warm run would still trace everything. A program that
 holds none of the user's code depends only on its static arguments and the installed code, so that form is kept too.
+So are the answers of long searches on the host.
 """
 
 import contextlib
+import dataclasses
 import functools
 import hashlib
 import importlib.metadata
 import io
+import json
 import os
 import pickle
 import time
@@ -22,6 +25,7 @@ import jax
 from jax._src import compilation_cache
 from jaxtyping import PyTree
 
+from jonc.kernels.compiling import LOAD, load
 from jonc.kernels.packing import packed, with_keys, without_keys
 
 _LIBRARIES = ("jax", "jaxlib", "equinox", "optax", "numpy")
@@ -65,23 +69,45 @@ def traced_once(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
     name = _traces and _name((function, static, [(array.shape, str(array.dtype)) for array in arrays]))
     if not (_traces and name):
         return function(*arguments)
-    with contextlib.suppress(OSError):
-        data = (_traces / name).read_bytes()
-        if data[:32] == hashlib.sha256(data[32:]).digest():
-            return jax.export.deserialize(bytearray(data[32:])).call(*arrays)
+    if data := _read(_traces / name):
+        return jax.export.deserialize(bytearray(data)).call(*arrays)
     flat = jax.jit(lambda *arrays: function(*with_keys(static.filled(list(arrays)))))
+    shapes = [jax.ShapeDtypeStruct(array.shape, array.dtype) for array in arrays]
     try:
-        exported = jax.export.export(flat)(*(jax.ShapeDtypeStruct(array.shape, array.dtype) for array in arrays))
+        exported = jax.export.export(flat)(*shapes)
+        exported = dataclasses.replace(exported, fun_name=LOAD + "_".join(map(str, load(flat.trace(*shapes).jaxpr))))
         data = bytes(exported.serialize())
     except (ValueError, NotImplementedError):  # it holds what JAX cannot store
         return function(*arguments)
     if any(call in exported.mlir_module() for call in ("lapack_", "stablehlo.fft")):
         return function(*arguments)  # these must stay visible to `waits_on_the_pool`
-    with contextlib.suppress(OSError):
-        partial = _traces / uuid.uuid4().hex
-        partial.write_bytes(hashlib.sha256(data).digest() + data)
-        partial.replace(_traces / name)
+    _write(_traces / name, data)
     return jax.export.deserialize(bytearray(data)).call(*arrays)
+
+
+def computed_once(function: Callable[..., Any], *arguments: Any) -> Any:
+    """`function(*arguments)`, as JSON holds it, read from disk if an earlier run computed it."""
+    name = _traces and _name((function, arguments))
+    if not (_traces and name):
+        return function(*arguments)
+    if not (data := _read(_traces / name)):
+        _write(_traces / name, data := json.dumps(function(*arguments), default=lambda array: array.tolist()).encode())
+    return json.loads(data)
+
+
+def _read(path: Path) -> bytes | None:
+    with contextlib.suppress(OSError):
+        data = path.read_bytes()
+        if data[:32] == hashlib.sha256(data[32:]).digest():
+            return data[32:]
+    return None
+
+
+def _write(path: Path, data: bytes) -> None:
+    with contextlib.suppress(OSError):
+        partial = path.with_name(uuid.uuid4().hex)
+        partial.write_bytes(hashlib.sha256(data).digest() + data)
+        partial.replace(path)
 
 
 class _Describer(pickle.Pickler):

@@ -13,20 +13,20 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jonc.kernels.linalg import added, dot, once, stored
+from jonc.kernels.linalg import added, dot, matmul, matvec, once, stored
 from jonc.kernels.sums import mixed
 
 Weights = Float[Array, "h M N"]
 
 
-class Lags(eqx.Module):
+class _ShortLags(eqx.Module):
     echoes: Float[Array, "h N N"]  # E_j
     responses: Float[Array, "h N M"]  # R_j
     past: Float[Array, "lags N"]  # w[t−1] first
 
     def action(self, weights: Weights) -> Float[Array, " M"]:
         """a[t]."""
-        return self._actions(weights, 1)[0]
+        return once(self._actions(weights, 1)[0])
 
     def outcome(self, weights: Weights, plus: Float[Array, " N"]) -> tuple[Float[Array, " N"], Float[Array, " M"]]:
         """`y + plus`, and a[t]."""
@@ -41,13 +41,19 @@ class Lags(eqx.Module):
         return added(slope[:, None] * self.past[s : s + h, None] for s, slope in enumerate(in_actions))
 
     def after(self, w: Float[Array, " N"]) -> Self:
-        return dataclasses.replace(self, past=_pushed(w, self.past))
+        return dataclasses.replace(self, past=pushed(w, self.past))
 
     def _actions(self, weights: Weights, count: int) -> Float[Array, "count M"]:
         return added(dot(weight, self.past[i : i + count, None]) for i, weight in enumerate(weights))
 
 
-class _LongLags(Lags):
+class _LongLags(eqx.Module):
+    loop: Float[Array, "N N"]  # E_2
+    B: Float[Array, "N M"]  # R_1
+    faded: Float[Array, "N N"]  # E_{h+1}, with which a disturbance leaves the sums
+    echoed: Float[Array, " N"]  # Σ_j E_j w[t−j]
+    coming: Float[Array, "N M N"]  # the next step's factor on M_1
+    past: Float[Array, "h N"]
     factors: Float[Array, "h N M N"]  # the derivative of y in each M_i
 
     def action(self, weights: Weights) -> Float[Array, " M"]:
@@ -55,27 +61,34 @@ class _LongLags(Lags):
 
     def outcome(self, weights: Weights, plus: Float[Array, " N"]) -> tuple[Float[Array, " N"], Float[Array, " M"]]:
         driven = added(jnp.unstack(dot(self.factors, weights[:, None]), axis=-1))
-        return stored(plus + _over_lags(dot(self.echoes, self.past[:, None]) + driven)), self.action(weights)
+        return stored(plus + self.echoed + _over_lags(driven)), self.action(weights)
 
     def slopes(self, in_y: Float[Array, " N"], in_action: Float[Array, " M"]) -> Weights:
         return mixed(in_y[None], self.factors.swapaxes(0, 1))[0] + in_action[:, None] * self.past[:, None]
 
     def after(self, w: Float[Array, " N"]) -> Self:
-        newest = _over_lags(self.responses[..., None] * self.past[:, None, None])
-        return dataclasses.replace(self, past=_pushed(w, self.past), factors=_pushed(newest, self.factors))
+        oldest, past, factors = once(self.past[-1]), pushed(w, self.past), pushed(self.coming, self.factors)
+        echoed = w + matvec(self.loop, self.echoed) - matvec(self.faded, oldest)
+        coming = self.B[..., None] * w + mixed(self.loop, self.coming) - matmul(self.faded, self.B)[..., None] * oldest
+        return dataclasses.replace(self, echoed=echoed, coming=coming, past=past, factors=factors)
+
+
+Lags = _ShortLags | _LongLags
 
 
 def no_past(echoes: Float[Array, "h N N"], responses: Float[Array, "h N M"]) -> Lags:
     """The lags before any disturbance."""
     h, N, M = responses.shape
-    if h > max(16, 3 * N):
-        return _LongLags(echoes, responses, jnp.zeros((h, N)), jnp.zeros((h, N, M, N)))
-    return Lags(echoes, responses, jnp.zeros((2 * h, N)))
+    if h <= max(16, 3 * N):
+        return _ShortLags(echoes, responses, jnp.zeros((2 * h, N)))
+    echoed, coming, past, factors = (jnp.zeros(shape) for shape in [(N,), (N, M, N), (h, N), (h, N, M, N)])
+    faded = matmul(echoes[1], echoes[-1])
+    return _LongLags(echoes[1], responses[0], faded, echoed, coming, past, factors)
 
 
 def _over_lags(terms: Float[Array, "h ..."]) -> Float[Array, "..."]:
     return once(terms.sum(axis=0))
 
 
-def _pushed(newest: Float[Array, "..."], rows: Float[Array, "lags ..."]) -> Float[Array, "lags ..."]:
+def pushed(newest: Float[Array, "..."], rows: Float[Array, "lags ..."]) -> Float[Array, "lags ..."]:
     return jnp.concatenate([newest[None], rows[:-1]])

@@ -22,6 +22,7 @@ class Work:
 
     `rows` is `lookup` of the chunk's rows of `data`, which leads with lanes. A short chunk is filled up with repeats,
     which are not `live`. `merge` joins two summaries, and `floats` is a rough bound on the memory of one lane.
+    `hurried` work is compiled quickly, and runs more slowly.
     """
 
     function: Callable[[PyTree, PyTree, Bool[Array, " size"]], tuple[PyTree, PyTree]]
@@ -31,6 +32,7 @@ class Work:
     size: int | None = None
     merge: Callable[[PyTree, PyTree], PyTree] = lambda first, second: first
     lookup: Callable[[PyTree], PyTree] = lambda rows: rows
+    hurried: bool = False
 
     @property
     def lanes(self) -> int:

@@ -15,7 +15,7 @@ from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, PyTree
 
 from jonc.kernels import loops
-from jonc.kernels.compiling import jit_for_chunks
+from jonc.kernels.compiling import is_light, jit_for_chunks
 from jonc.kernels.layout import vmap_inner
 from jonc.kernels.meshes import mesh_of
 from jonc.kernels.packing import Static, packed, with_keys, without_keys
@@ -79,6 +79,12 @@ def compile_ahead(work: Work) -> None:
     _Launcher(work).compiled()
 
 
+def worth_hurrying(work: Work, lanes: int) -> bool:
+    """Whether a program that only ever runs so many lanes is better compiled in a hurry."""
+    launcher = _Launcher(work)
+    return launcher.platform == "cpu" and is_light(launcher.traced().jaxpr, -(-lanes // launcher.size))
+
+
 def parts(work: Work) -> Iterator[Part]:
     """The chunks, in order, as NumPy arrays."""
     launcher = _Launcher(work)
@@ -109,7 +115,7 @@ class _Launcher:
         self.work = dataclasses.replace(work, data=jax.tree.map(held, without_keys(work.data)))
         arrays, self.static = packed(work.shared)
         self.shared = functools.cache(lambda device: jax.device_put(arrays, device))
-        self.program = jit_for_chunks(_unpacked, self.platform, (0, 1))
+        self.program = jit_for_chunks(_unpacked, self.platform, (0, 1), work.hurried)
 
     def arguments(self, device: Any, first: int, count: int, size: int) -> tuple:
         rows, live = jax.device_put(self.work.chunk(first, count, size), device)

@@ -54,7 +54,14 @@ class Answer(NamedTuple):
 class _Program:
     stacked: frozenset[int]  # the positions of the arrays that differ from point to point
     size: int
+    lanes: int  # of the group that it was made for
+    hurried: bool | None  # None until it is traced
     compiling: float = 0.0
+
+    def prepared(self, work: Work) -> Work:
+        if self.hurried is None:
+            self.hurried = dispatch.worth_hurrying(work, self.lanes)
+        return dataclasses.replace(work, hurried=self.hurried)
 
 
 class _Member(NamedTuple):
@@ -66,10 +73,11 @@ class Sharing:
     """It remembers each group's program, so that a tuned point runs on the one that tuned it.
 
     A program depends on all of its group's requests, wanted or not, so a resumed run rounds as an unbroken one does.
+    With `one_off`, no later call will use the programs, so those with little to do are compiled in a hurry.
     """
 
-    def __init__(self, progress: Callable[[int], Any]) -> None:
-        self.progress = progress
+    def __init__(self, progress: Callable[[int], Any], *, one_off: bool = False) -> None:
+        self.progress, self.one_off = progress, one_off
         self.programs: dict[tuple, _Program] = {}
 
     def answers(
@@ -91,7 +99,7 @@ class Sharing:
                 extras = [functools.partial(also_compile, wanted[0]) for wanted, _, _ in batch] if also_compile else []
                 side_by_side([functools.partial(_compile, work, program) for _, work, program in batch] + extras)
                 for wanted, work, program in batch:
-                    for request, results, seconds in self._cut(wanted, work):
+                    for request, results, seconds in self._cut(wanted, program.prepared(work)):
                         yield Answer(request, results, seconds, program.compiling)
                         program.compiling = 0.0 if timed else program.compiling
 
@@ -100,10 +108,11 @@ class Sharing:
         columns = list(zip(*(member.arrays for member in members), strict=True))
         stacked = frozenset(index for index, column in enumerate(columns) if _differ(column))
         floats = max(member.request.floats for member in members) + sum(columns[index][0].size for index in stacked)
-        size = chunks.fixed_size(sum(member.request.count for member in members), floats)
+        count = sum(member.request.count for member in members)
+        size = chunks.fixed_size(count, floats)
         program = self.programs.get(kind)
         if program is None or not stacked <= program.stacked or size > 8 * program.size:
-            program = self.programs[kind] = _Program(stacked, size)
+            program = self.programs[kind] = _Program(stacked, size, count, None if self.one_off else False)
 
         wanted = [member for member in members if member.request.wanted]
         requests = [member.request for member in wanted]
@@ -183,5 +192,5 @@ def _make_room() -> None:
 
 def _compile(work: Work, program: _Program) -> None:
     start = time.perf_counter()
-    dispatch.compile_ahead(work)
+    dispatch.compile_ahead(program.prepared(work))
     program.compiling += time.perf_counter() - start

@@ -59,6 +59,7 @@ class Study:
     block: int = 16_384
     curves: bool = False
     time_updates: bool = False
+    one_off: bool = False  # the process ends with it
     built: dict[tuple[str, int], Controller] = dataclasses.field(default_factory=dict)
 
     def distinct(self, field: str) -> list[Cell]:

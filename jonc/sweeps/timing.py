@@ -1,6 +1,5 @@
 """The time that one update of a controller takes."""
 
-import functools
 import timeit
 from collections.abc import Callable
 from typing import Any
@@ -12,6 +11,7 @@ from jaxtyping import PRNGKeyArray
 
 from jonc.controllers.controller import Controller, period_of
 from jonc.kernels.caches import traced_once
+from jonc.kernels.compiling import jit_for_chunks
 from jonc.kernels.packing import Static, packed
 from jonc.simulation.rollout import simulate
 from jonc.simulation.scenario import Scenario, start_and_world
@@ -21,8 +21,10 @@ from jonc.simulation.stream import Stream
 def compile_update_timer(scenario: Scenario, controller: Controller, key: PRNGKeyArray) -> Callable[[], Any]:
     """A call that runs one trial alone, on data drawn beforehand."""
     arrays, static = packed((scenario, controller, key, _drawn(scenario, key)))
-    _timed(static, arrays)
-    return lambda: np.asarray(_timed(static, arrays))
+    # For one trial, the code that is compiled in a hurry is also the faster.
+    timed = jit_for_chunks(_timed, jax.default_backend(), (0,), hurried=True)
+    timed(static, arrays)
+    return lambda: np.asarray(timed(static, arrays))
 
 
 def seconds_per_update(scenario: Scenario, controller: Controller, key: PRNGKeyArray) -> float:
@@ -36,7 +38,6 @@ def _drawn(scenario: Scenario, key: PRNGKeyArray) -> Stream:
     return Stream(*scenario.sample(key), scenario.horizon)
 
 
-@functools.partial(jax.jit, static_argnums=0)
 def _timed(static: Static, arrays: list) -> jax.Array:
     return traced_once(_total_cost, *static.filled(arrays))
 

@@ -144,10 +144,7 @@ def test_safe_batch_ftpl_is_within_five_percent_of_the_best_safe_offset():
 
 
 def small_plants():
-    """Drum-boiler's loop is so slow that its set needs too many inequalities."""
-    return [
-        name for name in PLANTS if name != "drum-boiler" and np.all(np.array(published_plant(name).B.shape) <= (10, 4))
-    ]
+    return [name for name in PLANTS if np.all(np.array(published_plant(name).B.shape) <= (10, 4))]
 
 
 @needs_data

@@ -15,6 +15,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jonc
+from jonc.files import tables
 from tests.support import DATA, A, B, needs_data
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -228,3 +229,12 @@ def test_too_many_states_are_refused_before_they_are_parsed(tmp_path, monkeypatc
     monkeypatch.setattr(pd, "read_csv", None)
     with pytest.raises(ValueError, match="states is 2,001, above the limit"):
         jonc.read_plant(tmp_path / "p.csv", time="discrete")
+
+
+@pytest.mark.parametrize("form", ["%Y-%m-%d %H:%M:%S", "%Y-%m-%dT%H:%M:%S+01:00", "%d.%m.%Y %H:%M"])
+def test_a_long_file_is_read_whole_and_its_one_gap_is_found(tmp_path, monkeypatch, form):
+    monkeypatch.setattr(tables, "_LARGE", 0)
+    stamps, flow = pd.date_range("2024-02-27", periods=5001, freq="min").delete(3210), np.arange(5000) / 8
+    pd.DataFrame({"flow": flow}, stamps.strftime(form)).to_csv(tmp_path / "t.csv", index_label="time")
+    with pytest.warns(UserWarning, match="jumps at row 3212, .* uneven at 1 rows"):
+        np.testing.assert_array_equal(jonc.read_trace(tmp_path / "t.csv", columns="flow")[:, 0], flow)
