@@ -26,9 +26,10 @@ print(time.perf_counter() - start, memory("VmHWM:") - before)
 """
 
 
-def measured(call, path):
-    runs = [subprocess.check_output([sys.executable, "-c", PROBE.format(call), path]).split() for _ in range(5)]
-    return np.array(runs, float).min(axis=0)
+def measured(calls, path):
+    """The median time and memory of each call. They run in turn."""
+    commands = [[sys.executable, "-c", PROBE.format(call), path] for call in calls]
+    return np.median(np.array([[subprocess.check_output(each).split() for each in commands] for _ in range(5)], float), 0)
 
 
 def run(options):
@@ -42,8 +43,9 @@ def run(options):
             ("day.month.year", stamps.strftime("%d.%m.%Y %H:%M")),
         ):
             values.set_axis(times).to_csv(path := Path(folder, "long.csv"), index_label="time")
-            ours = measured('jonc.read_trace(sys.argv[1], columns=["temp", "sun"])', path)
-            ratios = ours / measured("pandas.read_csv(sys.argv[1])", path)
+            calls = 'jonc.read_trace(sys.argv[1], columns=["temp", "sun"])', "pandas.read_csv(sys.argv[1])"
+            ours, theirs = measured(calls, path)
+            ratios = ours / theirs
             show(name, f"{ours[0]:.2f}", f"{ours[1] / 1e3:.0f}", *(f"{ratio:.2f}" for ratio in ratios))
 
         show("refusing 2,001 states, from", "seconds")

@@ -63,6 +63,8 @@ def find_table(data: bytes, wanted: Sequence[str], decimal: str | None) -> Place
 
 def split(text: str, delimiter: str) -> list[str]:
     text = text.replace("\t", " ").strip() if delimiter == SPACES else text
+    if text and delimiter != SPACES and '"' not in text:
+        return [cell.strip() for cell in text.split(delimiter)]
     return [cell.strip() for cell in next(csv.reader([text], delimiter=delimiter, skipinitialspace=True), [])]
 
 

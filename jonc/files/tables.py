@@ -247,10 +247,11 @@ def _check_labels(table: Table) -> None:
     labels = table.frame[0]
     if labels.dtype.kind in "iufM" or len(table.names) == 1:
         return
-    stamped = 2 * sum(not cells.is_label(str(label)) for label in labels.head(50)) > len(labels.head(50))
     texts = labels.astype(str)
-    texts = texts[((texts < "0") | (texts >= ":")) & labels.notna()]  # most begin with a digit, and a pattern is slow
-    for label in labels[texts.index[texts.str.contains(r"^\W*[^\W\d]{2}")]].unique():
+    if ((texts >= "0") & (texts < ":")).all():  # each begins with a digit
+        return
+    stamped = 2 * sum(not cells.is_label(str(label)) for label in labels.head(50)) > len(labels.head(50))
+    for label in labels[texts.str.contains(r"^\W*[^\W\d]{2}") & labels.notna()].unique():
         odd = cells.is_label(label) if stamped else cells.is_total(label)
         if odd and not cells.is_missing(label) and label != labels.iloc[0]:
             line = table.lines[np.argmax((labels == label).to_numpy())]

@@ -2,6 +2,7 @@
 
 import contextlib
 import datetime
+import functools
 import re
 import warnings
 from collections.abc import Iterator
@@ -15,6 +16,7 @@ from pandas.tseries.api import guess_datetime_format
 from jonc import limits
 from jonc.files.cells import without_unit
 from jonc.files.tables import Table
+from jonc.kernels.threads import side_by_side
 from jonc.naming import plain
 
 _DAY = 86_400.0
@@ -41,6 +43,8 @@ def find_clock(table: Table) -> Clock | None:
             return Clock(_seconds(stamps.to_numpy()), list(fields.values()), True)
     for index in range(min(len(names), 4)):
         if readings := list(_readings(table, index)):
+            if len(readings) == 1:
+                return readings[0]
             faults = [len(_uneven(clock.times)) + _spread(clock.times) for clock in readings]
             best = readings[int(np.argmin(faults))]
             rivals = [clock for clock, fault in zip(readings, faults, strict=True) if fault == min(faults)]
@@ -89,6 +93,8 @@ def resample(clock: Clock, times: Times, values: np.ndarray, dt: Any) -> np.ndar
 def _uneven(times: Times) -> np.ndarray:
     """The steps that are a quarter or more off the usual one. That lets jitter and calendar months pass."""
     steps = np.diff(times)
+    if len(steps) and 0 < steps.min() == steps.max():
+        return np.empty(0, int)
     forward = steps[steps > 0]
     usual = np.quantile(forward, 0.5, method="lower") if len(forward) else np.nan
     return np.flatnonzero(~(np.abs(steps - usual) < usual / 4))
@@ -106,22 +112,25 @@ def _readings(table: Table, index: int) -> Iterator[Clock]:
     if column.dtype.kind != "O" or not isinstance(first := column.iloc[0], str):
         return
     if _CLOCK.fullmatch(first):
-        steps = np.diff(_time_of_day(column))
+        codes, distinct = _coded(column)
+        steps = np.diff(_times_of_day(distinct)[codes])
         steps = np.where(np.abs(steps) > _DAY / 2, steps - np.sign(steps) * _DAY, steps)  # past midnight
         yield Clock(np.concatenate([[0], np.cumsum(steps)]), [index], True)
         return
-    dates, clocks, columns = column, None, [index]
+    dates: tuple[Any, Any] = slice(None), column
+    clocks, columns = None, [index]
+    # Few dates and few times of day are distinct, and only stamps in ISO's form parse quickly.
     if index + 1 < len(table.names) and ":" not in first and _CLOCK.fullmatch(table.text(0, index + 1)):
-        clocks, columns = _time_of_day(table.frame[index + 1]), [index, index + 1]
+        dates, clocks, columns = _coded(column), _coded(table.frame[index + 1]), [index, index + 1]
     elif _CLOCK.fullmatch(first[10:]) and _forms(first) != ["ISO8601"] and (column.str.len() == len(first)).all():
-        # Few of each are distinct, and such stamps parse slowly.
-        clocks, dates = _time_of_day(_cut(column, 10, len(first))), _cut(column, 0, 10)
-    codes, dates = (slice(None), dates) if clocks is None else pd.factorize(dates, use_na_sentinel=False)
-    for form in _forms(next(iter(dates)).strip()):
-        stamps = _stamps(dates, form)[codes]
+        halves = slice(0, 10), slice(10, len(first))
+        dates, clocks = side_by_side([functools.partial(_coded, column, half) for half in halves])
+    for form in _forms(next(iter(dates[1])).strip()):
+        stamps = _stamps(dates[1], form)[dates[0]]
         if 10 * np.isnat(stamps).sum() <= len(stamps):
             if clocks is not None:
-                stamps = stamps + np.rint(1e6 * clocks).astype("timedelta64[us]")
+                stamps = stamps.astype("datetime64[us]", copy=False)
+                stamps += np.rint(1e6 * _times_of_day(clocks[1])).astype("timedelta64[us]")[clocks[0]]
             yield Clock(_seconds(stamps), columns, True)
 
 
@@ -129,16 +138,17 @@ def _in_arrow(texts: pd.Series | pd.Index) -> bool:
     return getattr(texts.dtype, "storage", None) == "pyarrow"
 
 
-def _cut(texts: pd.Series, start: int, end: int) -> pd.Series:
-    """`texts.str[start:end]`. Arrow cuts bytes five times as fast as letters."""
-    if _in_arrow(texts):
+def _coded(texts: pd.Series, part: slice | None = None) -> tuple[np.ndarray, pd.Index]:
+    """The place of each text, or of that `part` of it, among the distinct ones, and those."""
+    if part and _in_arrow(texts):  # which cuts bytes five times as fast as pandas cuts letters
         import pyarrow.compute
 
-        held = pyarrow.array(texts)
-        if pyarrow.compute.all(pyarrow.compute.string_is_ascii(held)).as_py():
-            part = pyarrow.compute.binary_slice(held.cast("large_binary"), start, end)
-            return pd.Series(part.cast("large_string"), dtype=texts.dtype)
-    return texts.str[start:end]
+        held = pyarrow.chunked_array(pyarrow.array(texts))
+        with contextlib.suppress(ValueError):  # unless each letter is a byte
+            cut = pyarrow.compute.binary_slice(held.cast(pyarrow.binary(len(texts.iloc[0]))), part.start, part.stop)
+            found = cut.dictionary_encode().combine_chunks()
+            return found.indices.to_numpy(), pd.Index([text.decode() for text in found.dictionary.to_pylist()])
+    return pd.factorize(texts.str[part] if part else texts, use_na_sentinel=False)
 
 
 def _stamps(texts: pd.Series | pd.Index, form: str | None) -> np.ndarray:
@@ -164,21 +174,21 @@ def _forms(stamp: str) -> list[str]:
     return list(dict.fromkeys(filter(None, forms))) or ["mixed"]
 
 
-def _time_of_day(column: pd.Series) -> Times:
+def _times_of_day(texts: pd.Index) -> Times:
     def seconds(text: str) -> float:
         if not (found := _CLOCK.fullmatch(str(text))):
             return np.nan
         hours = int(found[1]) % 12 + 12 * (found[4].lower() == "pm") if found[4] else int(found[1])
         return 3600 * hours + 60 * int(found[2]) + float((found[3] or "0").replace(",", "."))
 
-    codes, distinct = pd.factorize(column)
-    return np.array([*map(seconds, distinct.tolist()), np.nan])[codes]
+    return np.array([*map(seconds, texts.tolist())])
 
 
 def _seconds(stamps: np.ndarray) -> Times:
     """From the first stamp. A typical year takes each month from another year, and those jumps are closed up."""
     times = (stamps - stamps[np.argmin(np.isnat(stamps))]) / np.timedelta64(1, "s")
-    jumps = np.flatnonzero(np.abs(np.diff(times)) > 330 * _DAY)
+    steps = np.diff(times)
+    jumps = np.flatnonzero(np.abs(steps, out=steps) > 330 * _DAY)
     for row in jumps if len(jumps) <= 12 and 2 * len(jumps) < len(times) else ():
         before, after = pd.Timestamp(stamps[row]), pd.Timestamp(stamps[row + 1])
         step = (_in_common_year(after) - _in_common_year(before)) % (365 * _DAY)
