@@ -17,7 +17,7 @@ from jax import lax
 from jax.extend.core import JaxprEqn, Literal
 from jaxtyping import Array, PyTree
 
-from jonc.kernels.linalg import SHORT, added, stored
+from jonc.kernels.linalg import SHORT, added, either, stored
 
 _ELEMENTWISE = frozenset(
     """
@@ -202,6 +202,6 @@ def _while(equation: JaxprEqn, operands: list[Array]) -> list[Array] | None:
     def step(carry: list[Array]) -> list[Array]:
         # Under `vmap` the test has one answer for each member, and those that are done must stand still.
         going, moved = test(carry), _replay(given["body_jaxpr"], [*operands[first:second], *carry])
-        return [jnp.where(going, new, old) for new, old in zip(moved, carry, strict=True)] if going.ndim else moved
+        return [either(going, new, old) for new, old in zip(moved, carry, strict=True)] if going.ndim else moved
 
     return lax.while_loop(lambda carry: test(carry).any(), step, operands[second:])

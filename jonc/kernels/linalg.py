@@ -84,12 +84,19 @@ def total(terms: Float[Array, "... n"]) -> Float[Array, "..."]:
 
 def largest_entry(table: Float[Array, "m n"]) -> Float[Array, ""]:
     """`table.max()`, which XLA would not vectorise over two axes."""
-    return once(largest(once(largest(once(table)))))
+    return once(largest(once(largest(table))))
 
 
 def higher(known: Float[ArrayLike, "..."], new: Float[Array, "..."]) -> Float[Array, "..."]:
     """The larger of the two, in one instruction. A NaN in `new` is passed over."""
     return jnp.where(new > known, new, known)
+
+
+def either(condition: Bool[ArrayLike, "..."], new: Array, old: Array) -> Array:
+    """`jnp.where`, three times as fast for two stored arrays, between whose addresses LLVM would choose one by one."""
+    if not eqx.is_inexact_array(new):
+        return jnp.where(condition, new, old)
+    return jnp.where(condition, new, 0) + jnp.where(condition, 0, old)
 
 
 def largest(terms: Array) -> Array:

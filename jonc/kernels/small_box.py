@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 from jonc.kernels.linalg import added
 from jonc.kernels.solvers import pivot_floor
 
-MOST_VARIABLES = 3  # M variables take 2^M − 1 clips
+MOST_VARIABLES = 4  # M variables take 2^M − 1 clips
 
 Vector = Float[Array, " M"]
 Matrix = Float[Array, "M M"]

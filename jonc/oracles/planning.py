@@ -90,7 +90,7 @@ def plan(A: Array, B: Array, x1: Array, stages: Stages, limits: tuple[Rows, Rows
 
 def _values(limits: tuple[Rows, Rows], path: Pair) -> Float[Array, "T rows"]:
     parts = [dot(rows.H, z[:, None]) for rows, z in zip(limits, path, strict=True) if len(rows.h)]
-    return once(jnp.concatenate(parts, axis=1))
+    return jnp.concatenate(once(parts), axis=1)
 
 
 def _penalised(stages: Stages, limits: tuple[Rows, Rows], weights: Array, edges: Array) -> Stages:
@@ -100,7 +100,7 @@ def _penalised(stages: Stages, limits: tuple[Rows, Rows], weights: Array, edges:
         weight, edge = weights[:, first : first + len(rows.h)], edges[:, first : first + len(rows.h)]
         if len(rows.h):
             curvature = curvature + dot(rows.H.T[:, None] * rows.H.T, weight[:, None, None])
-            slope = slope - dot(rows.H.T, once(weight * edge)[:, None])
+            slope = slope - dot(rows.H.T, (weight * edge)[:, None])
         parts, first = [*parts, curvature, slope], first + len(rows.h)
     return Stages._make([*once(parts), stages.w])
 
@@ -131,18 +131,18 @@ def _interior_point(A: Array, B: Array, x1: Array, stages: Stages, limits: tuple
 
     def newton(state: tuple) -> tuple:
         path, slack, price, aim, left, _, count = state
-        barrier = once(aim / price)
-        weights, clearances = once((price / (slack + (give + damping) * price), barrier + slack + damping * price))
+        barrier = aim / price
+        weights, clearances = price / (slack + (give + damping) * price), barrier + slack + damping * price
         proposed = free_plan(A, B, x1, _penalised(stages, limits, weights, h - clearances))
         new_price = once(weights * (_values(limits, proposed) - h + clearances))
-        new_slack = once(barrier + slack - slack / price * new_price)
+        new_slack = (aim + slack * (price - new_price)) / price
         shrink = largest_entry(jnp.maximum(1 - new_price / price, 1 - new_slack / slack))
         length = once(1 / jnp.maximum(shrink / 0.995, 1))
         moved = jax.tree.map(
             lambda old, new: old + length * (new - old), (path, slack, price), (proposed, new_slack, new_price)
         )
         unmet = largest_entry(jnp.abs(new_price - price) * (damping / size))
-        path, slack, price = once(moved)
+        path, slack, price = moved[0], *once(moved[1:])
         gap, left = once((total(once(dot(slack, price))) / slack.size, left * (1 - length)))
         undecided = largest_entry(jnp.minimum(slack, price / stiffness) / size)
         going = ((undecided > tolerance) & (gap > tolerance**2 * start)) | ~(jnp.maximum(left, unmet) <= tolerance)

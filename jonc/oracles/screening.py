@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 from jonc.gains.steady_states import SteadyStates
 from jonc.kernels import loops, small_box
 from jonc.kernels.layout import vmap_inner
-from jonc.kernels.linalg import dot, each_matvec, higher, matvec, once
+from jonc.kernels.linalg import dot, each_matvec, either, higher, matvec, once
 from jonc.oracles.answers import Found, Index, Solution, first_of_the_best, first_of_the_least, rank, tie
 from jonc.oracles.bounds import FreeMinimum, denoised, descent_left, gradient_noise, support
 from jonc.oracles.objectives import Point, QuadraticObjective
@@ -66,7 +66,7 @@ def _screened(f: QuadraticObjective, Z: SteadyStates, last: Solution) -> Found:
         shared = each_matvec(Z.maps.mT, slope)
         reach = support(shared, Z.offsets)
         raised = once(higher(level - reach, free.beyond(once(dot(slope, free.point)) - reach, slope)))
-        normals = jnp.where((raised > known.bounds)[:, None], shared, known.normals)
+        normals = either((raised > known.bounds)[:, None], shared, known.normals)
         bounds = once(higher(known.bounds, jnp.where(indices == k, own_bound, raised)))
 
         # A gain before the best one wins a tie, unless the best is the held one.
