@@ -29,7 +29,9 @@ print(time.perf_counter() - start, memory("VmHWM:") - before)
 def measured(calls, path):
     """The median time and memory of each call. They run in turn."""
     commands = [[sys.executable, "-c", PROBE.format(call), path] for call in calls]
-    return np.median(np.array([[subprocess.check_output(each).split() for each in commands] for _ in range(5)], float), 0)
+    return np.median(
+        np.array([[subprocess.check_output(each).split() for each in commands] for _ in range(5)], float), 0
+    )
 
 
 def run(options):

@@ -141,28 +141,28 @@ def spectral(data, K, h, m, gamma, rate, radius, bias):
 
 
 def forecast_lqr(data, limit):
-    """The weights come from a least-squares fit to runs that are played again from the start."""
+    """The correction comes from a least-squares fit to runs that are played again from the start."""
     A, B, (N, M) = data.A, data.B, data.B.shape
-    rates, prior = np.array([1, 1 / 2, 1 / 4, 1 / 16, 1 / 64, 1 / 256, 0])[:, None], np.tile(np.eye(7)[-1], 2)
-    own = {"K": np.zeros((M, N)), "F": np.zeros((2, M, N)), "means": np.zeros((2, 7, N)), "theta": prior}
-    played = []
+    rates = np.array([1, 1 / 2, 1 / 4, 1 / 16, 1 / 64, 1 / 256, 0])[:, None]
+    own = {"K": np.zeros((M, N)), "F": np.zeros((2, M, N)), "means": np.zeros((2, 7, N)), "delta": np.zeros(14)}
+    played, errors = [], np.zeros((2, 7))
 
-    def residuals(theta):
+    def residuals(delta):
         x, rows = data.x1, []
-        for t, (K, columns) in enumerate(played):
-            u = columns @ theta - K @ x
+        for t, (K, columns, trust) in enumerate(played):
+            u = columns @ (trust + delta) - K @ x
             rows += [np.linalg.cholesky(data.Q[t]).T @ (x - data.c[t]), np.sqrt(data.R) @ u]
             x = A @ x + B @ u + data.w[t]
         return np.concatenate(rows)
 
     def act(t, x):
-        if t and t % 4 == 0:
-            J = np.column_stack([residuals(prior + e) - residuals(prior) for e in np.eye(14)])
-            surprise = np.sum((J[:, 0] - J[:, 6]) ** 2) + np.sum((J[:, 7] - J[:, 13]) ** 2)
-            ridge = (16 * np.sum(J**2, axis=0) + 8 * surprise * (np.arange(14) >= 7)) / t
-            own["theta"] = prior - np.linalg.solve(J.T @ J + np.diag(ridge), J.T @ residuals(prior))
-        played.append((own["K"], np.hstack(own["F"] @ own["means"].mT)))
-        return played[-1][1] @ own["theta"] - own["K"] @ x
+        if t and t % 16 == 0:
+            J = np.column_stack([residuals(e) - residuals(0) for e in np.eye(14)])
+            own["delta"] = -np.linalg.solve(J.T @ J + np.diag(256 * np.sum(J**2, axis=0) / t), J.T @ residuals(0))
+        odds = np.array([1, 1, 1, 1, 1, 1, 100]) * errors ** (-t / 2)
+        trust = (odds / odds.sum(axis=1, keepdims=True)).ravel()
+        played.append((own["K"], np.hstack(own["F"] @ own["means"].mT), trust))
+        return played[-1][1] @ (trust + own["delta"]) - own["K"] @ x
 
     def learn(t, x, u):
         seen = np.array([data.Q[t] @ data.c[t], data.w[t]])[:, None]
@@ -174,6 +174,8 @@ def forecast_lqr(data, limit):
                 R = data.R + 1e-6 * np.diag(np.diag(B.T @ P @ B))
             own["K"] = np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A)
             F = np.linalg.solve(R + B.T @ P @ B, B.T @ np.linalg.inv(np.eye(N) - (A - B @ own["K"]).T))
-            own["F"] = np.array([F, -F @ P])
+            own["F"], own["S"] = np.array([F, -F @ P]), data.R + B.T @ P @ B
+        misses = (own["F"] @ seen.mT).mT - played[-1][1].T.reshape(2, 7, M)
+        errors[:] += np.sum(misses @ own["S"] * misses, axis=2)
 
     return play(data, act, learn, limit)

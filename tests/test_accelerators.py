@@ -23,7 +23,8 @@ def test_programs_lower_with_no_callback_and_full_precision(program, float32):
     costs = jonc.Quadratic(np.eye(N), noise, np.eye(M))
     scenario = jonc.Scenario(system, costs=costs, disturbances=noise, horizon=T, bank=bank, offsets=U)
     ftpl = jonc.BatchFTPL(bank, U, batch_length=3)
-    rivals = [jonc.DAC(bank.gains[0], bias=U), jonc.SteadyStateOGD(bank.gains[0], jonc.Ball(1))]
+    rivals = [jonc.DAC(bank.gains[0], bias=U, memory=memory) for memory in (2, 30)]
+    rivals.append(jonc.SteadyStateOGD(bank.gains[0], jonc.Ball(1)))
     planners = jonc.ForecastLQR(system), jonc.MPC(system, 3, U, U), jonc.Spectral(bank.gains[0], memory=60)
     small = jonc.LinearSystem(system.A, system.B[:, :2], C=np.eye(N)[:7])
     guarded = jonc.Observed(

@@ -6,9 +6,11 @@ disturbances. This keeps the feedback, and learns to forecast that term.
     K, P, S = R + BᵀPB     the LQR design for the mean Q and R so far, made at steps 1, 2, 4, 8, …
     Φ                      for each of seven averages of the costs' slopes, and seven of the disturbances,
                            the input that would be best if that average held for ever
-    u = −Kx + Φθ           θ is the mix that would have cost least so far, with a ridge toward the two plain means
+    π                      within each seven, the odds that an average is the best forecast of the next value:
+                           E^(−t/2), where E is the sum of its squared misses. It follows a jump within a few steps.
+    u = −Kx + Φ(π + δ)     δ is the fixed correction that would have cost least so far, with a ridge toward 0
 
-It carries the state that each column of Φ would have caused, so the cost so far is an exact quadratic in θ.
+It carries the state that each column of Φ would have caused, so the cost so far is an exact quadratic in δ.
 """
 
 import dataclasses
@@ -23,15 +25,15 @@ from jonc.controllers.controller import Controller, Setup, Step
 from jonc.controllers.quadratics import RIDGE, check_planner, expanded, first_gain, require_curvature
 from jonc.gains import riccati
 from jonc.kernels import loops
-from jonc.kernels.linalg import congruence, diagonal, dot, gram, matmul, matvec, once, total
+from jonc.kernels.linalg import congruence, diagonal, dot, gram, largest, matmul, matvec, once, quadratic_form, total
 from jonc.kernels.solvers import solve, solve_definite, solve_semidefinite
 from jonc.problem.costs import Costs
 from jonc.problem.system import LinearSystem
 from jonc.status import Status, flag
 
 RATES = np.array([1, 1 / 2, 1 / 4, 1 / 16, 1 / 64, 1 / 256, 0])  # 0 is the plain mean
-PRIOR = np.tile(RATES == 0, 2).astype(float)
-SHRINKAGE, CAUTION = 16, 8  # the two parts of the ridge, in steps' worth of curvature
+ODDS = np.where(RATES == 0, 100.0, 1.0)  # before any step, so that early noise is not chased
+SHRINKAGE = 256  # the ridge, in steps' worth of curvature
 
 
 class ForecastInfo(eqx.Module):
@@ -43,6 +45,7 @@ class _Design(eqx.Module):
     gain: Float[Array, "M N"]
     from_slopes: Float[Array, "M N+M"]  # the input that constant slopes (q, r) of the cost call for
     from_disturbance: Float[Array, "M N"]
+    price: Float[Array, "M M"]  # S, by which a miss in the input is charged
 
 
 class _State(eqx.Module):
@@ -54,11 +57,13 @@ class _State(eqx.Module):
     slopes: Float[Array, "7 N+M"]
     disturbances: Float[Array, "7 N"]
     columns: Float[Array, "14 M"]  # Φᵀ
-    idle: Float[Array, " N"]  # the state, had θ always been 0
+    errors: Float[Array, " 14"]  # E
+    trust: Float[Array, " 14"]  # π
+    idle: Float[Array, " N"]  # the state, had δ always been 0
     responses: Float[Array, "14 N"]  # what each column would have added to it
     hessian: Float[Array, "14 14"]
     gradient: Float[Array, " 14"]
-    weights: Float[Array, " 14"]  # θ
+    correction: Float[Array, " 14"]  # δ
 
 
 class ForecastLQR(Controller):
@@ -79,47 +84,45 @@ class ForecastLQR(Controller):
         require_curvature(self, costs)
 
     def init(self, setup: Setup, key: PRNGKeyArray) -> _State:
-        (N, M), n = setup.system.B.shape, len(PRIOR)
+        (N, M), n = setup.system.B.shape, 2 * len(RATES)
         return _State(
             system=setup.system,
             t=jnp.int32(0),
             curvatures=(jnp.zeros((N, N)), jnp.zeros((M, M))),
             stabilising=self._gain,
-            design=_Design(jnp.zeros((M, N)), jnp.zeros((M, N + M)), jnp.zeros((M, N))),
+            design=_Design(jnp.zeros((M, N)), jnp.zeros((M, N + M)), jnp.zeros((M, N)), jnp.zeros((M, M))),
             slopes=jnp.zeros((len(RATES), N + M)),
             disturbances=jnp.zeros((len(RATES), N)),
             columns=jnp.zeros((n, M)),
+            errors=jnp.zeros(n),
+            trust=jnp.asarray(np.tile(ODDS / ODDS.sum(), 2), float),
             idle=setup.x1,
             responses=jnp.zeros((n, N)),
             hessian=jnp.zeros((n, n)),
             gradient=jnp.zeros(n),
-            weights=jnp.asarray(PRIOR, float),
+            correction=jnp.zeros(n),
         )
 
     @property
     def period(self) -> int:
-        return 4
+        return 16
 
     def replan(self, state: _State) -> _State:
-        H, prior = state.hessian, jnp.asarray(PRIOR, float)
-        # Weights on the disturbances close a loop through any error in the model, so they must also stand out from
-        # all that is not foreseen: the curvature of the newest columns less their plain means.
-        surprise = sum(H[new, new] - 2 * H[new, mean] + H[mean, mean] for new, mean in ((0, 6), (7, 13)))
-        caution = CAUTION * jnp.maximum(surprise, 0) * (np.arange(len(prior)) >= len(RATES))
-        ridge = once((SHRINKAGE * diagonal(H) + caution) / jnp.maximum(state.t, 1))
-        move = solve_definite(H + jnp.eye(len(prior)) * ridge, state.gradient + dot(H, prior))
-        return dataclasses.replace(state, weights=prior - move)
+        ridge = once(SHRINKAGE * diagonal(state.hessian) / jnp.maximum(state.t, 1))
+        correction = -solve_definite(state.hessian + jnp.eye(len(ridge)) * ridge, state.gradient)
+        return dataclasses.replace(state, correction=correction)
 
     def act(self, state: _State, x: Float[Array, " N"]) -> Float[Array, " M"]:
-        return dot(state.columns.T, state.weights) - matvec(state.design.gain, x)
+        return once(dot(state.columns.T, state.trust + state.correction)) - matvec(state.design.gain, x)
 
     def update(self, state: _State, step: Step) -> _State:
         system, gain, t = state.system, state.design.gain, step.t + 1
         Q, q, R, r = once(expanded(step.cost, step.x, step.u))
         w = once(step.next_x - system.step(step.x, step.u))
 
-        # With the weights θ, the state would be `idle + responsesᵀ θ`, and the input `idle_input + inputsᵀ θ`.
-        idle_input, inputs = once((-matvec(gain, state.idle), state.columns - matmul(state.responses, gain.T)))
+        # With the correction δ, the state would be `idle + responsesᵀ δ`, and the input `idle_input + inputsᵀ δ`.
+        idle_input = once(dot(state.columns.T, state.trust) - matvec(gain, state.idle))
+        inputs = once(state.columns - matmul(state.responses, gain.T))
         hessian = state.hessian + gram(state.responses, Q) + gram(inputs, R)
         in_state, in_input = once((matvec(Q, state.idle) + q, matvec(R, idle_input) + r))
         gradient = state.gradient + dot(state.responses, in_state) + dot(inputs, in_input)
@@ -134,15 +137,28 @@ class ForecastLQR(Controller):
             t & (t - 1) == 0, lambda: _designed(system, means[0], means[1], kept[0]), lambda: kept
         )
         columns = jnp.vstack([matmul(slopes, design.from_slopes.T), matmul(disturbances, design.from_disturbance.T)])
-        idle = system.step(state.idle, idle_input, w)
-        learned = hessian, gradient, state.weights
-        return _State(system, t, means, stabilising, design, slopes, disturbances, columns, idle, responses, *learned)
+        newest = jnp.vstack([jnp.broadcast_to(half[0], half.shape) for half in jnp.split(columns, 2)])
+        misses = once(newest - state.columns)
+        errors = once(state.errors + quadratic_form(design.price, misses))
+        averages = slopes, disturbances, columns, errors, _trust(errors, t)
+        learned = system.step(state.idle, idle_input, w), responses, hessian, gradient, state.correction
+        return _State(system, t, means, stabilising, design, *averages, *learned)
 
     def info(self, state: _State) -> ForecastInfo:
-        return ForecastInfo(state.design.gain, state.weights)
+        return ForecastInfo(state.design.gain, state.trust + state.correction)
 
     def status(self, state: _State) -> Int[Array, ""]:
         return flag(_flat(*state.curvatures), Status.FLAT)
+
+
+def _trust(errors: Float[Array, " 14"], t: Int[Array, ""]) -> Float[Array, " 14"]:
+    def odds(errors: Float[Array, " 7"]) -> Float[Array, " 7"]:
+        least = once(-largest(-errors))
+        shares = jnp.where(least > 0, least, 1) / jnp.where(least > 0, errors, 1)
+        weights = once(jnp.asarray(ODDS, float) * jnp.exp(t / 2 * jnp.log(shares)))
+        return weights / once(total(weights))
+
+    return jnp.concatenate([odds(half) for half in jnp.split(errors, 2)])
 
 
 def _flat(Q: Float[Array, "N N"], R: Float[Array, "M M"]) -> Array:
@@ -156,4 +172,4 @@ def _designed(system: LinearSystem, Q: Array, R: Array, start: Float[Array, "M N
     inverse = solve_semidefinite(R + effect + RIDGE * jnp.eye(len(R)) * effect, jnp.eye(len(R)))
     ahead = jnp.where(flat, 0, matmul(inverse, solve(jnp.eye(len(A)) - system.closed_loop(gain), B).T))
     from_slopes = jnp.hstack([-ahead, matmul(ahead, gain.T) - jnp.where(flat, 0, inverse)])
-    return gain, _Design(gain, from_slopes, -matmul(ahead, P))
+    return gain, _Design(gain, from_slopes, -matmul(ahead, P), R + effect)

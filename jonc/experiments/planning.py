@@ -107,9 +107,9 @@ def _entrant(table: Table, build: ScenarioBuilder) -> Entrant:
         name: build.wrapper(name, None if name in own else take(table, name), False if kind == "python" else None)
         for name in ("observed", "safe")
     }
-    screening = SCREENING if tune == "wide" else 0
+    screening = SCREENING if tune == "wide" or (tune is True and kind not in GRIDS) else 0
     if tune in (True, "wide"):  # a standard grid, less what the file fixes
-        grids = GRIDS | {kind: WIDE[kind] for kind in WIDE.keys() - GRIDS.keys()} if tune is True else WIDE
+        grids = WIDE if screening else GRIDS
         if kind not in grids:
             raise ValueError(f"A {kind} controller has no standard grid; give tune a table of lists.")
         fixed = set(map(plain, table)) | ({"scale"} if "eta" in map(plain, table) else set())

@@ -12,8 +12,8 @@ from jonc import checks
 from jonc.gains.certificates import Certificate, halves, halving_time, least_kappa, strong_stability
 from jonc.gains.lqr import host_matrices, require_stabilising, spectral_radius
 from jonc.gains.search import search_gains
-from jonc.kernels.caches import computed_once
 from jonc.kernels import loops
+from jonc.kernels.caches import computed_once
 from jonc.kernels.linalg import matmul
 from jonc.kernels.solvers import is_definite
 from jonc.problem.system import LinearSystem

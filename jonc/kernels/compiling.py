@@ -52,6 +52,8 @@ def load(program: Any) -> tuple[int, int]:
         if "exported" in given and given["exported"].fun_name.startswith(LOAD):
             parts = [tuple(map(int, given["exported"].fun_name.split("_")[1:]))]  # type: ignore[list-item]
         turns = given["length"] if name == "scan" else _TURNS if name == "while" else 1
-        for count, size in parts or [(1, sum(math.prod(getattr(each.aval, "shape", ())) for each in operation.outvars))]:
+        for count, size in parts or [
+            (1, sum(math.prod(getattr(each.aval, "shape", ())) for each in operation.outvars))
+        ]:
             operations, numbers = operations + count, numbers + turns * size
     return operations, numbers

@@ -17,6 +17,7 @@ from jonc.sweeps.recipes import KINDS, fitted
 
 FINALISTS = 16
 _LATE = ("memory", "filters", "gamma")  # these cost the most to try, and matter the least
+_LONG_MEMORY = 300  # a longer one is tried only beside the winner
 
 
 @dataclasses.dataclass(frozen=True)
@@ -25,6 +26,7 @@ class Entrant:
 
     With `screening_trials`, the combinations first run on that many trials, and only the `finalists` on all. `memory`,
     `filters` and `gamma` then start at the middles of their lists, and vary for the finalists of the other settings.
+    A memory above 300, or any other beside `filters`, is tried last, and only next to the winner's.
     """
 
     build: Callable[..., Controller]
@@ -49,14 +51,46 @@ def first_pass(entrant: Entrant) -> Bool[np.ndarray, " candidates"]:
     """The candidates that tuning begins with."""
     shape, late = _shape(entrant), _late_axes(entrant)
     chosen = np.zeros(shape, bool)
-    chosen[tuple((size - 1) // 2 if axis in late else slice(None) for axis, size in enumerate(shape))] = True
+    sizes = [_short(entrant) if name == "memory" else size for name, size in zip(entrant.tune, shape, strict=True)]
+    chosen[tuple((size - 1) // 2 if axis in late else slice(None) for axis, size in enumerate(sizes))] = True
     return chosen.ravel()
 
 
 def varied(entrant: Entrant, chosen: Bool[np.ndarray, " candidates"]) -> Bool[np.ndarray, " candidates"]:
     """The chosen candidates, with every value of the settings that the first pass held."""
     shape = _shape(entrant)
-    return np.broadcast_to(chosen.reshape(shape).any(axis=_late_axes(entrant), keepdims=True), shape).ravel()
+    spread = np.broadcast_to(chosen.reshape(shape).any(axis=_late_axes(entrant), keepdims=True), shape)
+    return spread.ravel() & ~_held_back(entrant)
+
+
+def beside_the_winner(
+    entrant: Entrant, costs: Float[np.ndarray, " candidates"], horizon: int
+) -> Bool[np.ndarray, " candidates"]:
+    """The memories next to the winner's that screening held back. A longer one is also given shorter steps."""
+    shape, names, chosen = _shape(entrant), list(entrant.tune), np.zeros(len(costs), bool)
+    if not _held_back(entrant).any():
+        return chosen
+    moves = dict(zip(names, np.subtract(np.indices(shape).T, np.unravel_index(costs.argmin(), shape)).T, strict=True))
+    longer, faster = moves.pop("memory"), moves.pop("learning_rate", 0)
+    chosen = (np.abs(longer) == 1) & (longer * faster <= 0) & (np.abs(faster) <= 2)
+    if entrant.candidate(int(costs.argmin()))["memory"] >= horizon:
+        chosen &= longer < 0
+    return np.logical_and.reduce([chosen, *(move == 0 for move in moves.values())]).ravel() & _held_back(entrant)
+
+
+def _short(entrant: Entrant) -> int:
+    """How many memories the list has before its first long one."""
+    memories = list(entrant.tune["memory"])
+    ordered = all(isinstance(memory, int) for memory in memories) and memories == sorted(memories)
+    return max(1, sum(memory <= _LONG_MEMORY for memory in memories)) if ordered else len(memories)
+
+
+def _held_back(entrant: Entrant) -> Bool[np.ndarray, " candidates"]:
+    shape = _shape(entrant)
+    if not (is_screened(entrant) and "memory" in entrant.tune):
+        return np.zeros(math.prod(shape), bool)
+    places, short = np.indices(shape)[list(entrant.tune).index("memory")].ravel(), _short(entrant)
+    return places != (short - 1) // 2 if "filters" in entrant.tune else places >= short
 
 
 def finalists(entrant: Entrant, costs: Float[np.ndarray, " candidates"]) -> Bool[np.ndarray, " candidates"]:
@@ -81,7 +115,8 @@ def _shape(entrant: Entrant) -> tuple[int, ...]:
         if isinstance(values, str) or not hasattr(values, "__len__") or not len(values):
             raise ValueError(f"tune must give a list of values for {name!r}, but gives {values!r}.")
     shape = tuple(map(len, entrant.tune.values()))
-    limits.require_at_most("The number of settings to tune", math.prod(shape), limits.CELLS)
+    most = limits.CELLS * (4 if entrant.screening_trials else 1)  # screening runs few of them
+    limits.require_at_most("The number of settings to tune", math.prod(shape), most)
     return shape
 
 
@@ -148,8 +183,14 @@ WIDE: dict[str, dict[str, list[Any]]] = {
         "scale": [0.0, 0.1, 0.35, 1.0, 3.0, 30.0],
         "discount": [1.0, 0.999, 0.99, 0.97, 0.9, 0.7, 0.3, 1e-9],
     },
-    "dac": {"memory": [1, 3, 8, 30, 100, 300], "effort": _EFFORTS, "learning_rate": _STEPS, "radius": _RADII},
+    "dac": {
+        "memory": [1, 3, 8, 30, 100, 300, 1000, 3000],
+        "effort": _EFFORTS,
+        "learning_rate": _STEPS,
+        "radius": _RADII,
+    },
     "spectral": {
+        "memory": [1, 8, 32, 100, 300, 1000, 3000],
         "filters": [1, 3, 6, 12, 32],
         "gamma": [0.0, 0.3, 0.8, 0.999],
         "effort": _EFFORTS,

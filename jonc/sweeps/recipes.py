@@ -92,7 +92,7 @@ def spectral(
     gain: Any = None,
     effort: Effort = None,
 ) -> Spectral:
-    shape: dict[str, Any] = {"filters": filters, "memory": memory, "gamma": gamma}
+    shape: dict[str, Any] = {"filters": min(filters, memory), "memory": memory, "gamma": gamma}
     return Spectral(
         _gain(scenario, gain, effort), **shape, learning_rate=learning_rate, radius=radius, bias=_bias(scenario, bias)
     )

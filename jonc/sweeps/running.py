@@ -16,12 +16,13 @@ from jonc.progress import progress_bar
 from jonc.simulation.monte_carlo import Metric, floats_per_trial, one_trial
 from jonc.simulation.scenario import trial_key
 from jonc.status import Status
-from jonc.sweeps.entrants import FINALISTS, finalists, first_pass, is_screened, varied
+from jonc.sweeps.entrants import FINALISTS, beside_the_winner, finalists, first_pass, is_screened, varied
 from jonc.sweeps.sharing import Answer, Request, Sharing
 from jonc.sweeps.study import TUNING_TRIAL, Cell, Piece, Store, Study, choice_of
 from jonc.sweeps.timing import compile_update_timer, seconds_per_update
 
 _CANDIDATES = 2**15  # that are held at a time
+_WORTHWHILE = 1e-3  # the share of the cost that one memory must save, for the next to be tried
 
 
 def run_study(study: Study, store: Store, *, process: int = 0, processes: int = 1, progress: bool = False) -> None:
@@ -121,8 +122,23 @@ def _tune_and_benchmark(
         for name, costs in tried(candidates([screened[name] for name in seen], screening=True)):
             seen[name] = np.minimum(seen[name], costs)
         running |= {name: finalists(screened[name].entrant, costs) for name, costs in seen.items()}
-        for name, costs in tried(itertools.chain(others, candidates(cells, screening=False))):
-            store[f"{name}-tuned"] = {"cost": costs}
+        named, best = {cell.name: cell for cell in cells}, dict[str, np.ndarray]()
+        requests: Iterable[Request] = itertools.chain(others, candidates(cells, screening=False))
+        while True:
+            climbing = []
+            for name, costs in tried(requests):
+                cell, before = named[name], best.get(name, np.full(len(costs), np.inf))
+                best[name] = np.minimum(before, costs)
+                running[name] = beside_the_winner(cell.entrant, best[name], cell.scenario.horizon) & np.isinf(
+                    best[name]
+                )
+                if running[name].any() and costs.min() + _WORTHWHILE * abs(costs.min()) < before.min():
+                    climbing.append(cell)
+                else:
+                    store[f"{name}-tuned"] = {"cost": best.pop(name)}
+            if not climbing:
+                break
+            requests = candidates(climbing, screening=False)
 
 
 def _in_rounds(cells: list[Cell]) -> list[list[Cell]]:
@@ -141,7 +157,7 @@ def _tuning_work(study: Study, cell: Cell) -> int:
     first = first_pass(cell.entrant)
     if is_screened(cell.entrant):
         most = FINALISTS + len(cell.entrant.tune)
-        later = most * (len(first) // first.sum() - 1)
+        later = most * (varied(cell.entrant, first).sum() // first.sum() - 1)
         return int(first.sum() + later) * cell.entrant.screening_trials + most * study.tuning_trials
     return len(first) * study.tuning_trials
 

@@ -151,3 +151,9 @@ def test_untuned_it_is_within_three_percent_of_the_best_tuned_learner(name, tune
         jonc.monte_carlo(scenario, jonc.ForecastLQR(scenario.system), trials=256, key=KEY).total_cost.mean()
         < 1.03 * tuned
     )
+
+
+def test_forecast_lqr_follows_the_first_jump_of_a_target_within_a_few_steps():
+    system, target = jonc.LinearSystem([[0.9]], [[1.0]]), np.repeat([[1.0], [-2.0]], [200, 20], axis=0)
+    found = jonc.rollout(system, jonc.ForecastLQR(system), jonc.Quadratic([[1.0]], target), np.zeros((220, 1)))
+    np.testing.assert_allclose(found.states[204:], -2, atol=0.1)

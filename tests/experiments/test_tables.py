@@ -108,6 +108,20 @@ def test_screening_keeps_the_best_of_many_settings(name):
     assert {text.get_text() for text in jonc.plots.relative_cost(results).texts} == {"1.00"}
 
 
+@pytest.mark.parametrize(("other", "best", "never"), [("radius", 1000, 10_000), ("filters", 1, 1000)])
+def test_tuning_climbs_from_the_winner_to_the_memories_that_screening_held_back(other, best, never):
+    system, tried = jonc.LinearSystem([[0.0]], [[1.0]]), set()
+    scenario = jonc.Scenario(system, costs=jonc.Quadratic([[1.0]], 0), horizon=2000, x1=[0.0])
+
+    def build(scenario, memory, learning_rate, **_):
+        tried.add(memory)
+        return jonc.Affine([[0.0]], 1 + abs(np.log(memory / best)) + abs(learning_rate - 2))
+
+    grid = {"memory": [1, 8, 32, 100, 300, 1000, 3000, 10_000], "learning_rate": [0, 1, 2, 3], other: [1]}
+    results = jonc.sweep(lambda: (scenario, {"c": jonc.Entrant(build, grid, 2)}), {}, trials=2, key=KEY)
+    assert results["settings"].item().startswith(f"memory={best}, ") and never not in tried
+
+
 def test_a_lists_first_value_reaches_the_final_however_lucky_the_others_were():
     entrant = jonc.Entrant(None, {"rate": range(10), "radius": range(5)}, screening_trials=2)
     costs = np.arange(50.0)[::-1]
