@@ -9,6 +9,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jonc import checks
 from jonc.kernels import noise
+from jonc.kernels.linalg import once
 from jonc.problem.drawn import Time
 from jonc.signals.algebra import Formula, Shape, Signal
 
@@ -43,7 +44,7 @@ def _turns(seed: noise.Seed, t: Time, shape: tuple[int, ...], period: Array, pha
 
 
 def _sinusoid(seed: noise.Seed, t: Time, shape: tuple[int, ...], amplitude: Array, **timing: Array) -> Array:
-    return amplitude * jnp.sin(2 * jnp.pi * _turns(seed, t, shape, **timing))
+    return amplitude * once(jnp.sin(2 * jnp.pi * _turns(seed, t, shape, **timing)))
 
 
 def _square(seed: noise.Seed, t: Time, shape: tuple[int, ...], amplitude: Array, **timing: Array) -> Array:
