@@ -159,7 +159,9 @@ def forecast_lqr(data, limit):
         if t and t % 16 == 0:
             J = np.column_stack([residuals(e) - residuals(0) for e in np.eye(14)])
             own["delta"] = -np.linalg.solve(J.T @ J + np.diag(256 * np.sum(J**2, axis=0) / t), J.T @ residuals(0))
-        odds = np.array([1, 1, 1, 1, 1, 1, 100]) * errors ** (-t / 2)
+        odds = np.array([1, 1, 1, 1, 1, 1, 100]) * np.exp(
+            -t / 2 * (errors / errors.min(axis=1, keepdims=True) - 1) if t else errors
+        )
         trust = (odds / odds.sum(axis=1, keepdims=True)).ravel()
         played.append((own["K"], np.hstack(own["F"] @ own["means"].mT), trust))
         return played[-1][1] @ (trust + own["delta"]) - own["K"] @ x

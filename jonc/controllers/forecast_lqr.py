@@ -7,7 +7,7 @@ disturbances. This keeps the feedback, and learns to forecast that term.
     Φ                      for each of seven averages of the costs' slopes, and seven of the disturbances,
                            the input that would be best if that average held for ever
     π                      within each seven, the odds that an average is the best forecast of the next value:
-                           E^(−t/2), where E is the sum of its squared misses. It follows a jump within a few steps.
+                           exp(−t E / 2 min E), where E sums its squared misses. They follow a jump within steps.
     u = −Kx + Φ(π + δ)     δ is the fixed correction that would have cost least so far, with a ridge toward 0
 
 It carries the state that each column of Φ would have caused, so the cost so far is an exact quadratic in δ.
@@ -25,7 +25,19 @@ from jonc.controllers.controller import Controller, Setup, Step
 from jonc.controllers.quadratics import RIDGE, check_planner, expanded, first_gain, require_curvature
 from jonc.gains import riccati
 from jonc.kernels import loops
-from jonc.kernels.linalg import congruence, diagonal, dot, gram, largest, matmul, matvec, once, quadratic_form, total
+from jonc.kernels.linalg import (
+    congruence,
+    diagonal,
+    dot,
+    gram,
+    largest,
+    matmul,
+    matvec,
+    once,
+    quadratic_form,
+    ratio,
+    total,
+)
 from jonc.kernels.solvers import solve, solve_definite, solve_semidefinite
 from jonc.problem.costs import Costs
 from jonc.problem.system import LinearSystem
@@ -154,9 +166,8 @@ class ForecastLQR(Controller):
 def _trust(errors: Float[Array, " 14"], t: Int[Array, ""]) -> Float[Array, " 14"]:
     def odds(errors: Float[Array, " 7"]) -> Float[Array, " 7"]:
         least = once(-largest(-errors))
-        shares = jnp.where(least > 0, least, 1) / jnp.where(least > 0, errors, 1)
-        weights = once(jnp.asarray(ODDS, float) * jnp.exp(t / 2 * jnp.log(shares)))
-        return weights / once(total(weights))
+        weights = jnp.asarray(ODDS, float) * jnp.exp((least - errors) * ratio(t / 2, least))
+        return weights * (1 / total(weights))
 
     return jnp.concatenate([odds(half) for half in jnp.split(errors, 2)])
 

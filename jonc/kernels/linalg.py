@@ -138,7 +138,9 @@ def quadratic_form(matrix: Float[Array, "n n"], vectors: Float[Array, "... n"]) 
 
 def each_matvec(matrices: Float[Array, "size m n"], vectors: Float[Array, "... n"]) -> Float[Array, "size m"]:
     """`matrices[k] @ vectors[k]`, or times the one vector, computed once."""
-    return once(matvec(matrices, vectors) if vectors.ndim == 1 else dot(matrices, vectors[:, None]))
+    if vectors.ndim == 1 and len(vectors) > 2 * TINY:
+        return matvec(matrices, vectors)
+    return once(dot(matrices, vectors[..., None, :] if vectors.ndim > 1 else vectors))
 
 
 def gram(rows: Float[Array, "k n"], metric: Float[Array, "n n"]) -> Float[Array, "k k"]:

@@ -25,18 +25,8 @@ def solve_semidefinite(
 
 def solve_definite(matrix: Float[Array, "n n"], right: Float[Array, " n"]) -> Float[Array, " n"]:
     """`solve_semidefinite` for one vector and a symmetric matrix, with a third of its work."""
-    n, rows, smallest = len(matrix), [], len(matrix) * epsilon() * diagonal(matrix)
-    matrix, right = once((matrix, right))
-    for j in range(n):
-        scale = once(ratio(1.0, jnp.where(matrix[0, 0] <= smallest[j], 0, matrix[0, 0])))
-        rows.append(once((matrix[0, 1:] * scale, right[0] * scale)))
-        matrix, right = once(
-            (matrix[1:, 1:] - matrix[0, 1:, None] * rows[-1][0], right[1:] - matrix[0, 1:] * rows[-1][1])
-        )
-    solution: list[Array] = []
-    for row, value in reversed(rows):
-        solution.insert(0, once(sum((-row[i] * known for i, known in enumerate(solution)), value)))
-    return jnp.stack(solution)
+    smallest = len(matrix) * epsilon() * diagonal(matrix)
+    return _substituted(matrix, right, lambda pivot, j: ratio(1.0, jnp.where(pivot <= smallest[j], 0, pivot)))
 
 
 def semidefinite_inverse(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
@@ -69,6 +59,8 @@ def pivot_floor(diagonal: Float[Array, "..."], size: int) -> Float[Array, "..."]
 
 def solve_raised(matrix: Float[Array, "n n"], right: Float[Array, "n *k"], floor: Float[Array, " n"]) -> Array:
     """Solve a semidefinite system with each pivot raised to at least `floor`, so a flat direction gets a long step."""
+    if right.ndim == 1 and TINY < len(matrix) <= 2 * TINY:
+        return _substituted(matrix, right, lambda pivot, j: 1 / jnp.maximum(pivot, floor[j]))
     return _eliminated(matrix, right, lambda row, pivot, j: row / jnp.maximum(pivot, floor[j]))
 
 
@@ -107,6 +99,21 @@ def _eliminated(matrix: Array, right: Array, divided: Callable[[Array, Array, in
         for j in range(n):  # each column is dropped once it is used
             table = once(eliminate(j, table[:, 0], table[:, 1:]))
     return table.reshape(right.shape)
+
+
+def _substituted(matrix: Array, right: Array, inverted: Callable[[Array, int], Array]) -> Array:
+    """Symmetric elimination and back substitution, for one vector. `inverted(pivot, j)` stands for 1 / pivot."""
+    rows, (matrix, right) = [], once((matrix, right))
+    for j in range(len(right)):
+        scale = once(inverted(matrix[0, 0], j))
+        rows.append(once((matrix[0, 1:] * scale, right[0] * scale)))
+        matrix, right = once(
+            (matrix[1:, 1:] - matrix[0, 1:, None] * rows[-1][0], right[1:] - matrix[0, 1:] * rows[-1][1])
+        )
+    solution: list[Array] = []
+    for row, value in reversed(rows):
+        solution.insert(0, once(sum((-row[i] * known for i, known in enumerate(solution)), value)))
+    return jnp.stack(solution)
 
 
 def _by_pivots(matrix: Float[Array, "n n"], right: Float[Array, "n k"]) -> Float[Array, "n k"]:

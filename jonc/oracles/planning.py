@@ -142,7 +142,7 @@ def _interior_point(A: Array, B: Array, x1: Array, stages: Stages, limits: tuple
             lambda old, new: old + length * (new - old), (path, slack, price), (proposed, new_slack, new_price)
         )
         unmet = largest_entry(jnp.abs(new_price - price) * (damping / size))
-        path, slack, price = moved[0], *once(moved[1:])
+        path, (slack, price) = moved[0], once(moved[1:])
         gap, left = once((total(once(dot(slack, price))) / slack.size, left * (1 - length)))
         undecided = largest_entry(jnp.minimum(slack, price / stiffness) / size)
         going = ((undecided > tolerance) & (gap > tolerance**2 * start)) | ~(jnp.maximum(left, unmet) <= tolerance)
