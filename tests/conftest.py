@@ -3,7 +3,7 @@ import importlib.metadata
 import os
 
 # Nearly all of the suite's time is compilation, so the compiler is told to hurry. Subprocesses inherit this.
-_flags = "--xla_backend_optimization_level=0"
+_flags = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
 if importlib.metadata.version("jaxlib").startswith("0.10."):
     _flags += " --xla_cpu_use_fusion_emitters=false"
 os.environ.setdefault("XLA_FLAGS", _flags)
@@ -15,7 +15,10 @@ import hypothesis  # noqa: E402
 import jax  # noqa: E402
 import pytest  # noqa: E402
 
+from jonc.kernels import caches, compiling  # noqa: E402
+
 jax.config.update("jax_enable_x64", True)
+compiling._HURRIED["xla_backend_optimization_level"] = 0
 hypothesis.settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
 hypothesis.settings.load_profile("quick")
 
@@ -26,9 +29,11 @@ def private_cache(tmp_path_factory):
 
 
 @pytest.fixture(scope="module", autouse=True)
-def release_compiled_programs():
-    yield
-    jax.clear_caches()  # each one holds memory maps, of which a process has a limited number
+def shared_programs(request):
+    """Modules share their compiled programs, but for those that count them."""
+    if hasattr(request.module, "compilations"):
+        jax.clear_caches()
+    caches.make_room()
 
 
 @pytest.fixture

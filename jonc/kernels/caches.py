@@ -1,4 +1,4 @@
-"""Programs that are kept on disk between runs of the command.
+"""Programs that are kept in memory, and on disk between runs of the command.
 
 JAX's cache finds a compiled program by its traced form, so a warm run would still trace everything. A program that
 holds none of the user's code depends only on its static arguments and the installed code, so that form is kept too.
@@ -8,6 +8,7 @@ So are the answers of long searches on the host.
 import contextlib
 import dataclasses
 import functools
+import gc
 import hashlib
 import importlib.metadata
 import io
@@ -30,6 +31,7 @@ from jonc.kernels.packing import packed, with_keys, without_keys
 
 _LIBRARIES = ("jax", "jaxlib", "equinox", "optax", "numpy")
 _KNOWN = {"jonc", "builtins", "functools", "_operator", "copyreg", *_LIBRARIES}
+_MOST_MAPS = 30_000  # Linux allows a process 65,530 memory maps, and a compiled program takes hundreds
 _traces: Path | None = None
 
 
@@ -61,6 +63,14 @@ def drop_damaged(folder: Path) -> None:
                 entry.unlink(missing_ok=True)
     stamp.touch()
     os.utime(stamp, (now - 2, now - 2))
+
+
+def make_room() -> None:
+    """Drop every compiled program if the process is short of memory maps."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > _MOST_MAPS:
+        jax.clear_caches()
+        gc.collect()
 
 
 def traced_once(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:

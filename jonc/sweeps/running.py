@@ -111,6 +111,22 @@ def _tune_and_benchmark(
                 found = costs.pop(name)
                 yield name, np.array([found.get(choice, np.inf) for choice in range(len(running[name]))])
 
+    def settle(finals: Iterable[Request]) -> None:
+        """Store each cell's costs, once no memory beside its winner's is left that is worth a try."""
+        climbing = []
+        for name, costs in tried(finals):
+            cell, before = named[name], final.pop(name, np.full(len(costs), np.inf))
+            known = np.minimum(before, costs)
+            running[name] = beside_the_winner(cell.entrant, known, cell.scenario.horizon) & np.isinf(known)
+            if running[name].any() and costs.min() + _WORTHWHILE * abs(costs.min()) < before.min():
+                final[name] = known
+                climbing.append(cell)
+            else:
+                store[f"{name}-tuned"] = {"cost": known}
+        if climbing:
+            settle(candidates(climbing, screening=False))
+
+    named, final = {cell.name: cell for cell in tuned}, dict[str, np.ndarray]()
     running = {cell.name: first_pass(cell.entrant) for cell in tuned}
     others = benchmarks()
     for cells in _in_rounds(tuned) or [[]]:
@@ -122,23 +138,7 @@ def _tune_and_benchmark(
         for name, costs in tried(candidates([screened[name] for name in seen], screening=True)):
             seen[name] = np.minimum(seen[name], costs)
         running |= {name: finalists(screened[name].entrant, costs) for name, costs in seen.items()}
-        named, best = {cell.name: cell for cell in cells}, dict[str, np.ndarray]()
-        requests: Iterable[Request] = itertools.chain(others, candidates(cells, screening=False))
-        while True:
-            climbing = []
-            for name, costs in tried(requests):
-                cell, before = named[name], best.get(name, np.full(len(costs), np.inf))
-                best[name] = np.minimum(before, costs)
-                running[name] = beside_the_winner(cell.entrant, best[name], cell.scenario.horizon) & np.isinf(
-                    best[name]
-                )
-                if running[name].any() and costs.min() + _WORTHWHILE * abs(costs.min()) < before.min():
-                    climbing.append(cell)
-                else:
-                    store[f"{name}-tuned"] = {"cost": best.pop(name)}
-            if not climbing:
-                break
-            requests = candidates(climbing, screening=False)
+        settle(itertools.chain(others, candidates(cells, screening=False)))
 
 
 def _in_rounds(cells: list[Cell]) -> list[list[Cell]]:

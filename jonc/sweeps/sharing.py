@@ -6,11 +6,9 @@ their arrays form a group. The arrays that differ are stacked, and the rest stay
 
 import dataclasses
 import functools
-import gc
 import itertools
 import time
 from collections.abc import Callable, Iterable, Iterator
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
@@ -18,7 +16,7 @@ import numpy as np
 from jaxtyping import Array, Int, PyTree
 
 from jonc import checks
-from jonc.kernels.caches import traced_once
+from jonc.kernels.caches import make_room, traced_once
 from jonc.kernels.layout import vmap_inner
 from jonc.kernels.packing import Static, is_key, packed
 from jonc.kernels.threads import side_by_side
@@ -27,7 +25,6 @@ from jonc.simulation.chunks import Work
 
 WINDOW = 2048  # requests that are held at a time, so that memory does not grow with the grid
 _COMPILED_TOGETHER = 8
-_MOST_MAPS = 30_000  # Linux allows a process 65,530 memory maps, and a compiled program takes hundreds
 
 
 @dataclasses.dataclass(frozen=True)
@@ -95,7 +92,7 @@ class Sharing:
             groups = [group for group in groups if group[0]]
             for start in range(0, len(groups), _COMPILED_TOGETHER):
                 batch = groups[start : start + _COMPILED_TOGETHER]
-                _make_room()
+                make_room()
                 extras = [functools.partial(also_compile, wanted[0]) for wanted, _, _ in batch] if also_compile else []
                 side_by_side([functools.partial(_compile, work, program) for _, work, program in batch] + extras)
                 for wanted, work, program in batch:
@@ -181,13 +178,6 @@ def _differ(arrays: tuple[Any, ...]) -> bool:
 
 def _stack(arrays: list[Any]) -> Any:
     return jax.numpy.stack(arrays) if is_key(arrays[0]) else np.stack([np.asarray(array) for array in arrays])
-
-
-def _make_room() -> None:
-    maps = Path("/proc/self/maps")
-    if maps.exists() and maps.read_bytes().count(b"\n") > _MOST_MAPS:
-        jax.clear_caches()
-        gc.collect()
 
 
 def _compile(work: Work, program: _Program) -> None:

@@ -69,6 +69,7 @@ def test_dac(horizon, bias, limit):
     assert_same(found, reference.dac(data, data.gains[0], 3, 0.05, 0.4, limit))
 
 
+@pytest.mark.slow
 def test_dac_with_a_long_memory():
     data = copy.copy(problem(40))
     data.A = 0.97 * data.A / np.abs(np.linalg.eigvals(data.A)).max()  # so that the oldest lags still count

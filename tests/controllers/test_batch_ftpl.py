@@ -54,6 +54,7 @@ def test_alternating_costs_defeat_only_the_unperturbed_leader(on):
     assert exponent(0) == pytest.approx(1, abs=0.01) and exponent(0.35) < 0.75
 
 
+@pytest.mark.slow
 def test_a_discount_halves_the_cost_above_the_clairvoyant_when_the_target_jumps():
     scenario, metrics = jonc.scenarios.jumping_target(), {"r": functools.partial(jonc.regret, against="clairvoyant")}
 

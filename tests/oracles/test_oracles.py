@@ -55,6 +55,7 @@ def test_ill_conditioned_and_singular_problems_are_solved(M, seed, missing, deca
         assert excess <= min(tolerance * span, found.gap + 1e-12 * span)
 
 
+@pytest.mark.slow
 @needs_data
 @pytest.mark.parametrize("name", ["ammonia-reactor", "cold-rolling-mill", "drum-boiler", "inverted-pendula-10"])
 def test_hard_published_plants_are_solved_with_an_honest_gap(name):

@@ -25,7 +25,7 @@ def random_bank(rng, M, offsets):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("M", "kind"), [(4, "box"), (8, "box"), (2, "ball"), (2, "huber"), (4, "huber")])
+@pytest.mark.parametrize(("M", "kind"), [(4, "box"), (8, "box"), (2, "ball"), (2, "huber"), (5, "huber")])
 @settings(max_examples=12)
 @given(seed=st.integers(0, 9999))
 def test_the_screened_search_finds_what_solving_every_gain_finds(M, kind, seed):
@@ -53,7 +53,7 @@ def test_the_screened_search_finds_what_solving_every_gain_finds(M, kind, seed):
 
 
 P = np.array([[122, 59, 39, 9], [59, 95, 48, 24], [39, 48, 26, 19], [9, 24, 19, 90]])
-Q = np.array([66, 93, 47, 11])
+P, Q = np.block([[P, P[:, 3:]], [P[3:], 99]]), np.array([66, 93, 47, 11, 20])
 ORACLES = {"exact": jonc.ExactOracle(), "newton": jonc.NewtonOracle(), "descent": jonc.ProjectedGradient()}
 WIDTHS = (1e2, 1e4, 1e8, 1e20, 1e30)
 
@@ -74,6 +74,8 @@ def test_a_bound_that_is_never_reached_changes_nothing(name, x64):
                 (2, jonc.Box([-b, -0.4], [b, b])),
                 (2, jonc.Ball(b)),
             ]
+            if name == "exact":  # too many for the closed form
+                cases.append((5, jonc.Box([-b, -0.4, -b, -1, -b], [b, b, 0.5, 1, b])))
             for M, offsets in cases:
                 H, g = P[:M, :M], Q[:M]
                 low, high = (

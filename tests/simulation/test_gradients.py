@@ -61,6 +61,7 @@ def test_every_leaf_matches_central_differences_in_both_modes(name):
             assert FORWARD(parts, direction) == pytest.approx(along(gradient, direction), rel=1e-9, abs=1e-10), leaf
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [*NAMES, "fixed, on a ball", "history"])
 def test_gradients_are_finite_in_the_degenerate_cases(name):
     system, controller, costs, w, x1 = parts_of(name, DATA)
