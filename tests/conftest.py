@@ -15,10 +15,9 @@ import hypothesis  # noqa: E402
 import jax  # noqa: E402
 import pytest  # noqa: E402
 
-from jonc.kernels import caches, compiling  # noqa: E402
+from jonc.kernels import caches  # noqa: E402
 
 jax.config.update("jax_enable_x64", True)
-compiling._HURRIED["xla_backend_optimization_level"] = 0
 hypothesis.settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
 hypothesis.settings.load_profile("quick")
 

@@ -80,12 +80,7 @@ def table_values(table: Table, positions: list[int], *, gaps: bool = False, miss
 def _from_table(table: Table, picked: list, dt: Any, missing: Any) -> Trace:
     positions = [table.position(column) for column in picked] or table.value_columns()
     values, clock = table_values(table, positions, gaps=dt is not None, missing=missing), times.find_clock(table)
-    if (
-        len(values) > 3
-        and values[-1].all()
-        and clock is None
-        and np.allclose(values[-1], values[:-1].sum(axis=0), 1e-9, 0)
-    ):
+    if clock is None and _ends_in_totals(values):
         warnings.warn(f"row {table.lines[-1]} is the sum of those above; if it is a total, remove it.", stacklevel=2)
     if clock is None and dt is not None:
         raise ValueError('no column of time stamps, and none named "time", was found, so dt= cannot be used.')
@@ -98,6 +93,11 @@ def _from_table(table: Table, picked: list, dt: Any, missing: Any) -> Trace:
         )
     moments, values = times.in_order(table, clock, values, resampled=dt is not None)
     return np.ascontiguousarray(values) if dt is None else times.resample(clock, moments, values, dt)
+
+
+def _ends_in_totals(values: Trace) -> bool:
+    with np.errstate(all="ignore"):  # a sum that overflows is no total
+        return len(values) > 3 and values[-1].all() and np.allclose(values[-1], values[:-1].sum(axis=0), 1e-9, 0)
 
 
 def _from_array(path: Path, variable: str | None, columns: list, missing: Any, width: int | None) -> Trace:

@@ -22,6 +22,7 @@ import scipy  # which loads each of its parts on first use
 MOST_STATES, MOST_INPUTS, MOST_ROWS = 16, 6, 2_500
 STEADY_MARGIN = 1e-3  # of the room that each limit leaves for steady states
 REACH = 100  # a direction that no limit bounds is followed this many times as far as the others
+_DOUBT = 1e-9  # the error of a linear program, as a share of its objective's range
 
 Support = Callable[[np.ndarray], np.ndarray]  # max over W of each row's product with w
 
@@ -69,7 +70,9 @@ def admissible_set(
     pushed, rounded = (_summed(a[:, :N], loop, each) for each in (support, lambda rows: np.abs(rows) @ drift))
     room = first.b - pushed - rounded
     centre = _centre(steady, room, extent[N:], first.names, pushed, rounded)
-    margin = STEADY_MARGIN * (room - steady @ centre)
+    # Later rows tend to the steady ones, and stop only if the linear program can tell the two apart.
+    spare = room - steady @ centre
+    margin = np.clip(4 * _DOUBT * (np.abs(steady) @ extent[N:]), STEADY_MARGIN * spare, spare / 2)
 
     program = _Program(extent)
     for row, bound in zip(np.hstack([np.zeros((len(a), N)), steady]), room - margin, strict=True):
@@ -191,7 +194,7 @@ class _Program:
         self.solver.changeColsCost(len(row), self.columns, -row * self.extent / size)
         self.solver.run()
         solved = self.solver.getModelStatus() == highspy.HighsModelStatus.kOptimal
-        return not (solved and -self.solver.getObjectiveValue() <= bound / size - 1e-9)
+        return not (solved and -self.solver.getObjectiveValue() <= bound / size - _DOUBT)
 
     def pruned(self, N: int) -> tuple[np.ndarray, np.ndarray]:
         """The rows that the others do not imply, with those of the program's own bounds that still matter."""

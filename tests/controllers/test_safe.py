@@ -179,7 +179,7 @@ def test_limits_that_cannot_be_kept_name_the_limit_and_the_largest_set_that_woul
 
 def test_a_set_that_needs_too_many_inequalities_is_refused(monkeypatch):
     monkeypatch.setattr(admissible, "MOST_ROWS", 60)
-    with pytest.raises(ValueError, match="inequalities is 61.*settles in fewer steps"):
+    with pytest.raises(ValueError, match="inequalities is above the limit of 60.*settles in fewer steps"):
         jonc.Safe(jonc.LinearSystem(3.5 * A, 0.01 * B), Hostile(1.0), states=X, disturbances=jonc.Box(0, 0))
 
 

@@ -105,8 +105,9 @@ def test_nor_does_it_for_a_smooth_cost(name, x64):
 @pytest.mark.slow
 def test_a_poor_answer_in_a_wide_box_is_flagged():
     Z = identity(4, jonc.Box([-1e9, -0.4, -1e9, -1], [1e9, 1e9, 0.5, 1]))
-    found = jonc.ProjectedGradient(steps=3)(jonc.Quadratic(P / 2, 0, linear=Q), Z)
-    assert found.inexact and found.gap >= found.state @ P @ found.state / 2 + Q @ found.state + 47 - 1e-9
+    H, g = P[:4, :4], Q[:4]
+    found = jonc.ProjectedGradient(steps=3)(jonc.Quadratic(H / 2, 0, linear=g), Z)
+    assert found.inexact and found.gap >= found.state @ H @ found.state / 2 + g @ found.state + 47 - 1e-9
 
 
 @pytest.mark.slow
