@@ -29,7 +29,10 @@ def stored(value: Float[Array, "..."]) -> Float[Array, "..."]:
 
 
 def once(tree: T) -> T:
-    """`tree` itself, computed once however many places read it. Unlike `stored`, it keeps infinities."""
+    """`tree` itself, computed once however many places read it. Unlike `stored`, it keeps infinities.
+
+    It also copies a scan's row out of its table. A loop that reads the row in place, several times, is not vectorised.
+    """
     return jax.tree.map(
         lambda leaf: leaf / jnp.where(jnp.isnan(leaf), 2.0, 1.0) if eqx.is_inexact_array(leaf) else leaf, tree
     )
@@ -43,7 +46,8 @@ def variation(value: Array) -> Array:
 
 @variation.defjvp
 def _variation_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    return primals[0] - jax.lax.stop_gradient(primals[0]), tangents[0]
+    # `vmap` takes it on trust that a rule leaves the mapped axis where the function does, so both use `where`.
+    return jnp.where(True, primals[0] - jax.lax.stop_gradient(primals[0]), 0), jnp.where(True, tangents[0], 0)
 
 
 def frozen(tree: T, *, unless: Bool[Array, ""] | None = None) -> T:

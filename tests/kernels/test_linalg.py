@@ -33,3 +33,9 @@ def test_a_million_float32_terms_do_not_drift(float32):
     start = linalg.RunningSum.zeros_like(jnp.zeros(()))
     total = jax.lax.fori_loop(0, 10**6, lambda _, total: total.add(jnp.float32(0.1)), start)
     np.testing.assert_allclose(total.value, 1e5, rtol=2e-7)
+
+
+def test_a_variation_keeps_each_trials_slopes_whichever_axis_is_mapped():
+    weights = np.arange(9.0).reshape(3, 3)
+    mapped = jax.jit(jax.vmap(linalg.variation, in_axes=1))
+    np.testing.assert_array_equal(jax.grad(lambda x: (mapped(x) * weights).sum())(jnp.ones((3, 3))), weights.T)
