@@ -40,6 +40,11 @@ def vmap_inner(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
     return mapped
 
 
+def staggered(lanes: int, platform: str) -> int:
+    """A few more lanes, if rows of so many would all start in the same sets of a CPU's cache, and evict each other."""
+    return lanes + 16 if platform == "cpu" and lanes % 256 == 0 else lanes
+
+
 def _flip(arrays: Sequence[Any]) -> list[Array]:
     return [jnp.transpose(array) if eqx.is_array(array) and array.ndim > 1 else array for array in arrays]
 

@@ -59,16 +59,16 @@ class Plan(NamedTuple):
 
 def free_plan(A: Array, B: Array, x1: Array, stages: Stages) -> Pair:
     def backward(to_go: Pair, stage: Stages) -> tuple[Pair, Pair]:
-        P, p = once((to_go[0] + stage.Q, to_go[1] + stage.q))
-        PB, ahead = matmul(P, B), once(p + matvec(P, stage.w))
-        inverse = semidefinite_inverse(once(stage.R + dot(B.T[:, None], PB.T)))
-        K, k = matmul(inverse, matmul(PB.T, A)), once(-dot(inverse, stage.r + matvec(B.T, ahead)))
+        P, p, R, r, w = once((to_go[0] + stage.Q, to_go[1] + stage.q, stage.R, stage.r, stage.w))
+        PB, ahead = matmul(P, B), once(p + matvec(P, w))
+        inverse = semidefinite_inverse(once(R + dot(B.T[:, None], PB.T)))
+        K, k = matmul(inverse, matmul(PB.T, A)), once(-dot(inverse, r + matvec(B.T, ahead)))
         loop = once(A - dot(B[:, None], K.T))
-        later = gram(loop.T, P) + gram(K.T, stage.R)  # this form stays semidefinite
-        return (later, matvec(loop.T, ahead) - matvec(K.T, stage.r)), (K, k)
+        later = gram(loop.T, P) + gram(K.T, R)  # this form stays semidefinite
+        return (later, matvec(loop.T, ahead) - matvec(K.T, r)), (K, k)
 
     def forward(x: Array, this: tuple) -> tuple[Array, Pair]:
-        (K, k), w = this
+        (K, k), w = once(this)
         u = once(k - matvec(K, x))
         x = matvec(A, x) + matvec(B, u) + w
         return x, (x, u)
@@ -127,6 +127,7 @@ def _interior_point(A: Array, B: Array, x1: Array, stages: Stages, limits: tuple
     start = largest_entry(jnp.where(clear < 0, stiffness * size**2, 0))
     # Prices are held near their last values by this much, which bounds the penalties, and so their rounding.
     damping = epsilon() ** 0.5 / stiffness
+    per_slack, per_price = 1 / size, 1 / (stiffness * size)
     inside = ~(largest_entry(-clear) > 0)
 
     def newton(state: tuple) -> tuple:
@@ -134,17 +135,15 @@ def _interior_point(A: Array, B: Array, x1: Array, stages: Stages, limits: tuple
         barrier = aim / price
         weights, clearances = price / (slack + (give + damping) * price), barrier + slack + damping * price
         proposed = free_plan(A, B, x1, _penalised(stages, limits, weights, h - clearances))
-        new_price = once(weights * (_values(limits, proposed) - h + clearances))
-        new_slack = (aim + slack * (price - new_price)) / price
-        shrink = largest_entry(jnp.maximum(1 - new_price / price, 1 - new_slack / slack))
-        length = once(1 / jnp.maximum(shrink / 0.995, 1))
-        moved = jax.tree.map(
-            lambda old, new: old + length * (new - old), (path, slack, price), (proposed, new_slack, new_price)
-        )
-        unmet = largest_entry(jnp.abs(new_price - price) * (damping / size))
-        path, (slack, price) = moved[0], once(moved[1:])
+        # The shares by which a whole step would raise each price and each slack.
+        dearer = (_values(limits, proposed) - h + clearances) * weights / price - 1
+        looser = barrier / slack - 1 - dearer
+        length = once(1 / jnp.maximum(largest_entry(-jnp.minimum(dearer, looser)) / 0.995, 1))
+        unmet = largest_entry(jnp.abs(dearer * price) * (damping / size))
+        path = jax.tree.map(lambda old, new: old + length * (new - old), path, proposed)
+        slack, price = slack * (1 + length * looser), price * (1 + length * dearer)
         gap, left = once((total(once(dot(slack, price))) / slack.size, left * (1 - length)))
-        undecided = largest_entry(jnp.minimum(slack, price / stiffness) / size)
+        undecided = largest_entry(jnp.minimum(slack * per_slack, price * per_price))
         going = ((undecided > tolerance) & (gap > tolerance**2 * start)) | ~(jnp.maximum(left, unmet) <= tolerance)
         return path, slack, price, gap * jnp.clip((1 - length) ** 2, 0.01, 0.5), left, going, count + 1
 

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, PyTree
 
 from jonc import checks
+from jonc.kernels.layout import staggered
 from jonc.kernels.threads import cores
 
 # On a CPU, the bank's values for one chunk should stay in the cache. An accelerator needs far more work at a time.
@@ -79,7 +80,8 @@ def fixed_size(lanes: int, floats: int) -> int:
     local = workers()
     most, step = most_lanes(local[0], floats), 8 if local[0].platform == "cpu" else 16
     share = -(-lanes // len(local))
-    return next((size for size in (most, most // step) if 0 < size <= 3 * share), max(1, most // step**2))
+    size = next((size for size in (most, most // step) if 0 < size <= 3 * share), max(1, most // step**2))
+    return staggered(size, local[0].platform)
 
 
 def even_size(lanes: int, floats: int, parts: int) -> int:
@@ -87,8 +89,8 @@ def even_size(lanes: int, floats: int, parts: int) -> int:
     share = -(-lanes // parts)
     most = most_lanes(device := devices()[0], floats)
     if device.platform == "cpu" and share <= 2 * most:
-        return share  # a loop over chunks adds a third to a gradient's compilation
-    return -(-share // -(-share // most))
+        most = share  # a loop over chunks adds a third to a gradient's compilation
+    return staggered(-(-share // -(-share // most)), device.platform)
 
 
 def checked_size(chunk_size: int | None, lanes: int) -> int | None:

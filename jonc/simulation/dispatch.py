@@ -184,7 +184,7 @@ def _run_traced(work: Work, progress: Progress) -> tuple[PyTree, PyTree]:
     local = chunks.devices()[:lanes]
     if mesh_of((arrays, work.data)) is not None:
         local = local[:1]  # the user has already laid the data out
-    size = min(work.size or chunks.even_size(lanes, work.floats, len(local)), lanes)
+    size = min(work.size, lanes) if work.size else chunks.even_size(lanes, work.floats, len(local))
     count = len(local) * -(-lanes // (size * len(local)))
 
     def in_chunks(leaf: Array) -> Array:
