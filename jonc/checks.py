@@ -54,16 +54,16 @@ def on_host(function: Callable[P, T]) -> Callable[P, T]:
 
 
 def not_repeated(check: Callable[..., T]) -> Callable[..., T]:
-    """`check`, skipped if its modules and plain values are the last call's, as at most points of a sweep."""
-    last: list[Any] = [None]
+    """`check`, made once for the same plain values and living modules, which a sweep meets again and again."""
+    known: dict[tuple, tuple[T, list]] = {}
 
     @functools.wraps(check)
     def call(*arguments: Any) -> T:
         key = precision(), *(id(each) if isinstance(each, eqx.Module) else each for each in arguments)
-        if (known := last[0]) is None or known[0] != key or any(alive() is None for alive in known[1]):
-            objects = [weakref.ref(each) for each in arguments if isinstance(each, eqx.Module)]
-            known = last[0] = key, objects, check(*arguments)
-        return known[2]
+        if key not in known:
+            modules = [each for each in arguments if isinstance(each, eqx.Module)]
+            known[key] = check(*arguments), [weakref.ref(each, lambda _: known.pop(key, None)) for each in modules]
+        return known[key][0]
 
     return call
 
