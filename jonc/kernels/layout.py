@@ -26,7 +26,7 @@ _ELEMENTWISE = frozenset(
     shift_right_logical sign sin pvary sqrt square stop_gradient sub tanh xor
     """.split()  # noqa: SIM905
 )
-_REDUCTIONS = frozenset(["reduce_and", "reduce_max", "reduce_min", "reduce_or", "reduce_sum"])
+_REDUCTIONS = frozenset(["jonc_contraction", "reduce_and", "reduce_max", "reduce_min", "reduce_or", "reduce_sum"])
 
 
 def vmap_inner(function: Callable[..., PyTree]) -> Callable[..., PyTree]:

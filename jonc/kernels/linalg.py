@@ -6,8 +6,7 @@ ones are real products at the highest precision, since accelerators otherwise mu
 """
 
 import functools
-import operator
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import Any, Generic, TypeVar
 
 import equinox as eqx
@@ -15,7 +14,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-TINY, SHORT = 6, 24
+from jonc.kernels.contraction import SHORT, added, contracted
+
+TINY = 6
 T = TypeVar("T")
 
 
@@ -74,11 +75,6 @@ def smooth_at_zero(function: Callable[[Any], T], argument: Any) -> T:
     return with_derivatives_of(function(jax.tree.map(off_zero, argument)), function(argument))
 
 
-def added(terms: Iterable[Array]) -> Array:
-    """A sum that is written out term by term. One along a transposed axis would cost XLA a copy."""
-    return functools.reduce(operator.add, terms)
-
-
 def total(terms: Float[Array, "... n"]) -> Float[Array, "..."]:
     """The sum over the last axis."""
     if not 0 < terms.shape[-1] <= SHORT:
@@ -111,11 +107,11 @@ def largest(terms: Array) -> Array:
 
 
 def dot(a: Float[Array, "... n"], b: Float[Array, "... n"]) -> Float[Array, "..."]:
-    if a.shape[-1] > SHORT:
-        return (a * b).sum(axis=-1)
-    # Slicing before multiplying keeps XLA from storing the whole broadcast product.
-    terms = (left * right for left, right in zip(jnp.unstack(a, axis=-1), jnp.unstack(b, axis=-1), strict=True))
-    return added(terms)
+    if a.shape[-1] != b.shape[-1]:
+        raise ValueError(f"A product needs last axes of one length, but got the shapes {a.shape} and {b.shape}.")
+    rank, kind = max(a.ndim, b.ndim), jnp.result_type(a, b)
+    a, b = (jax.lax.expand_dims(jnp.asarray(each, kind), range(rank - each.ndim)) for each in (a, b))
+    return contracted(a, b, (rank - 1,)).squeeze(-1)
 
 
 def matvec(matrix: Float[Array, "... m n"], vector: Float[Array, " n"]) -> Float[Array, "... m"]:

@@ -1,0 +1,74 @@
+"""A sum of products as one JAX primitive, which is written out term by term only when it is lowered.
+
+Written out from the start, each term would be traced, mapped and differentiated by itself, and a gradient would get one
+small reduction for each. As a primitive it is traced once, and its transpose is another sum of the same kind.
+"""
+
+import functools
+import operator
+from collections.abc import Iterable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+from jaxtyping import Array
+
+SHORT = 24
+_PRIMITIVE = Primitive("jonc_contraction")
+
+
+def added(terms: Iterable[Array]) -> Array:
+    """A sum that is written out term by term. One along a transposed axis would cost XLA a copy."""
+    return functools.reduce(operator.add, terms)
+
+
+def contracted(a: Array, b: Array, axes: tuple[int, ...]) -> Array:
+    """`(a * b).sum(axes, keepdims=True)`, for arrays of one rank and type."""
+    if not axes or not jax.sharding.get_abstract_mesh().empty:  # there, types also say how arrays lie on the mesh
+        return _written_out(a, b, axes=axes)
+    return _PRIMITIVE.bind(a, b, axes=axes)
+
+
+def _written_out(a: Array, b: Array, *, axes: tuple[int, ...]) -> Array:
+    shape = jnp.broadcast_shapes(a.shape, b.shape)
+    if not axes or not all(0 < shape[axis] <= SHORT for axis in axes):
+        return (a * b).sum(axes, keepdims=True)
+
+    def terms(array: Array, axis: int) -> list[Array]:
+        if array.shape[axis] == 1:
+            return [array] * shape[axis]
+        return [lax.slice_in_dim(array, i, i + 1, axis=axis) for i in range(shape[axis])]
+
+    # Slicing before multiplying keeps XLA from storing the whole broadcast product.
+    result = added(map(operator.mul, terms(a, axes[0]), terms(b, axes[0])))
+    for axis in axes[1:]:
+        result = added(terms(result, axis))
+    return result
+
+
+@functools.lru_cache(4096)
+def _type(a: Any, b: Any, *, axes: tuple[int, ...]) -> Any:
+    return jax.make_jaxpr(lambda a, b: (a * b).sum(axes, keepdims=True))(a, b).out_avals[0]
+
+
+def _pulled_back(slope: Array, unknown: Any, other: Array) -> Array:
+    shape = jnp.broadcast_shapes(slope.shape, other.shape)
+    axes = tuple(axis for axis, size in enumerate(unknown.aval.shape) if size == 1 != shape[axis])
+    return jnp.broadcast_to(contracted(slope, other, axes), unknown.aval.shape)
+
+
+def _mapped(arrays: tuple[Array, Array], places: tuple, *, axes: tuple[int, ...]) -> tuple[Array, int]:
+    a, b = (x[None] if place is None else jnp.moveaxis(x, place, 0) for x, place in zip(arrays, places, strict=True))
+    return contracted(a, b, tuple(axis + 1 for axis in axes)), 0
+
+
+_PRIMITIVE.def_impl(jax.jit(_written_out, static_argnames="axes"))
+_PRIMITIVE.def_abstract_eval(_type)
+mlir.register_lowering(_PRIMITIVE, mlir.lower_fun(_written_out, multiple_results=False))
+ad.defbilinear(
+    _PRIMITIVE, lambda slope, a, b, axes: _pulled_back(slope, a, b), lambda slope, a, b, axes: _pulled_back(slope, b, a)
+)
+batching.primitive_batchers[_PRIMITIVE] = _mapped
