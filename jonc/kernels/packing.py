@@ -14,6 +14,7 @@ from jonc.kernels.threads import tracing
 
 Module = TypeVar("Module", bound=eqx.Module)
 _ARRAYS = jax.Array, np.ndarray, np.generic
+_on_one_device = getattr(jax.sharding, "make_single_device_sharding", None) or jax.sharding.SingleDeviceSharding
 
 
 class Static(NamedTuple):
@@ -46,7 +47,7 @@ def on_device(array: np.ndarray) -> jax.Array:
     if isinstance(device, str) or tracing() or not jax.sharding.get_abstract_mesh().empty:
         with jax.ensure_compile_time_eval():
             return jax.device_put(array)
-    shape, place = jax.core.ShapedArray(array.shape, array.dtype), jax.sharding.SingleDeviceSharding(device)
+    shape, place = jax.core.ShapedArray(array.shape, array.dtype), _on_one_device(device)
     return batched_device_put(shape, place, [array], [device], committed=False)
 
 
