@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jonc.gains.bank import GainBank, check_bank
-from jonc.kernels.linalg import congruence, matmul, matvec
+from jonc.kernels.linalg import congruence, frozen, matmul, matvec, precise_matmul
 from jonc.kernels.solvers import inverse, orthonormalising, solve
 from jonc.problem.sets import ConvexSet, check_set
 from jonc.problem.system import LinearSystem
@@ -15,8 +15,28 @@ from jonc.problem.system import LinearSystem
 @jax.jit
 def steady_state_map(system: LinearSystem, gain: Float[Array, "*bank M N"]) -> Float[Array, "*bank N M"]:
     """`G_K`, for one gain or a stack of them."""
-    settle = jnp.eye(system.state_size) - system.closed_loop(gain)
-    return jnp.vectorize(solve, signature="(n,n),(n,m)->(n,m)")(settle, system.B)
+
+    def of_one(gain: Float[Array, "M N"]) -> Float[Array, "N M"]:
+        to_disturbance, to_offset = _responses(system, gain)
+        return _refined(system, to_offset, to_disturbance)[: system.state_size]
+
+    return jnp.vectorize(of_one, signature="(m,n)->(n,m)")(gain)
+
+
+def _responses(system: LinearSystem, gain: Float[Array, "M N"]) -> tuple[Float[Array, "N+M N"], Float[Array, "N+M M"]]:
+    """The maps from a constant w, and from v, to the pair (z, u) with `z = Az + Bu + w` and `u = −Kz + v`."""
+    N, M = system.B.shape
+    both = solve(jnp.block([[jnp.eye(N) - system.A, -system.B], [gain, jnp.eye(M)]]), jnp.eye(N + M))
+    return both[:, :N], both[:, N:]
+
+
+def _refined(
+    system: LinearSystem, pairs: Float[Array, "N+M M"], to_disturbance: Float[Array, "N+M N"]
+) -> Float[Array, "N+M M"]:
+    """Steady `pairs`, less the drift that rounding left in them. In float32 it can move a slow plant's by a tenth."""
+    (system, rough, to_disturbance), N = frozen((system, pairs, to_disturbance)), system.state_size
+    drift = precise_matmul(jnp.hstack([system.A, system.B, -jnp.eye(N)]), jnp.vstack([rough, rough[:N]]))
+    return pairs + matmul(to_disturbance, drift)
 
 
 class Subspace(eqx.Module):
@@ -64,10 +84,9 @@ def steady_states(system: LinearSystem, bank: GainBank, offsets: ConvexSet) -> S
 @eqx.filter_jit
 def reachable(system: LinearSystem, gains: Float[Array, "size M N"], offsets: ConvexSet) -> SteadyStates:
     """`steady_states` for bare gains, unchecked."""
-    states = steady_state_map(system, gains[0])
-    basis = jnp.vstack([states, jnp.eye(system.input_size) - matmul(gains[0], states)])
-    # Any basis gives the same Z, so this choice carries no gradient. An orthonormal one rounds least.
-    basis = matmul(basis, orthonormalising(jax.lax.stop_gradient(basis)))
+    # Any basis gives the same Z, so its choice carries no gradient. An orthonormal one rounds least.
+    to_disturbance, basis = _responses(system, frozen(gains[0]))
+    basis = _refined(system, matmul(basis, orthonormalising(frozen(basis))), to_disturbance)
     subspace = Subspace(basis[: system.state_size], basis[system.state_size :])
     # The offset that holds a point is v = u + Kz.
     inverse_maps = subspace.input_basis + matmul(gains, subspace.state_basis)

@@ -127,6 +127,18 @@ def matmul(a: Float[Array, "... m k"], b: Float[Array, "... k n"]) -> Float[Arra
     return stored(dot(a[..., :, None, :], b.mT[..., None, :, :]))
 
 
+def precise_matmul(a: Float[Array, "m k"], b: Float[Array, "k n"]) -> Float[Array, "m n"]:
+    """`a @ b` with half as many digits again, for a residual whose terms all but cancel."""
+    digits = jnp.finfo(a.dtype)
+    a, b = a[:, None], b.T
+    short_a, short_b = (jax.lax.reduce_precision(x, digits.nexp, (digits.nmant - 1) // 2) for x in (a, b))
+    exact = short_a * short_b
+    # Rounded to the last place of a number above their sum, the terms add without error (Rump, Ogita and Oishi, 2008).
+    above = jax.lax.reduce_precision(8 * jnp.abs(exact).sum(-1, keepdims=True), digits.nexp, 0)
+    coarse = (above + exact) - above
+    return coarse.sum(-1) + ((exact - coarse) + (a - short_a) * b + short_a * (b - short_b)).sum(-1)
+
+
 def quadratic_form(matrix: Float[Array, "n n"], vectors: Float[Array, "... n"]) -> Float[Array, "..."]:
     """`vᵀ matrix v` for each v, and a symmetric matrix."""
     entries = jnp.unstack(vectors, axis=-1)

@@ -29,6 +29,18 @@ def test_the_inverse_pivots(n, seed):
     np.testing.assert_allclose(jax.jit(solvers.inverse)(matrix), np.linalg.inv(matrix), rtol=1e-8, atol=1e-10)
 
 
+@given(st.sampled_from([2, 7, 60]), st.integers(0, 999))
+def test_a_precise_product_keeps_what_is_left_when_terms_cancel(k, seed):
+    rng = np.random.default_rng(seed)
+    a, b = (
+        np.float32(rng.normal(size=(3, k)) * 10.0 ** rng.integers(-6, 6, (3, 1))),
+        np.float32(rng.normal(size=(k, 1))),
+    )
+    a, b = np.hstack([a, a @ b]), np.vstack([b, np.float32([[-1]])])
+    error = jax.jit(linalg.precise_matmul)(a, b) - a.astype(float) @ b.astype(float)
+    assert (np.abs(error) <= 1e-10 * np.abs(a) @ np.abs(b)).all()
+
+
 def test_a_million_float32_terms_do_not_drift(float32):
     start = linalg.RunningSum.zeros_like(jnp.zeros(()))
     total = jax.lax.fori_loop(0, 10**6, lambda _, total: total.add(jnp.float32(0.1)), start)

@@ -9,6 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jonc
+from jonc import checks
 from tests import reference
 from tests.support import U, needs_data, problem, published, run
 
@@ -58,8 +59,14 @@ def test_ill_conditioned_and_singular_problems_are_solved(M, seed, missing, deca
 @pytest.mark.slow
 @needs_data
 @pytest.mark.parametrize("name", ["ammonia-reactor", "cold-rolling-mill", "drum-boiler", "inverted-pendula-10"])
-def test_hard_published_plants_are_solved_with_an_honest_gap(name):
+@pytest.mark.parametrize(("x64", "rounding"), [(True, 1e-9), (False, 1e-7)])
+def test_hard_published_plants_are_solved_with_an_honest_gap(name, x64, rounding):
     system, bank = published(name)
+    with jax.enable_x64(x64):
+        check_the_gap(*checks.in_working_precision((system, bank, U)), rounding)
+
+
+def check_the_gap(system, bank, box, rounding):
     maps, N, M = maps_of(system, bank), *system.B.shape
     rng = np.random.default_rng(0)
     for spread in (0.5, 30):
@@ -67,9 +74,9 @@ def test_hard_published_plants_are_solved_with_an_honest_gap(name):
         least = 2 * min(one.cost for one in scipy_minima(maps, np.eye(N), target))
         span = max(np.sum((G @ np.sign(-target @ G) - target) ** 2) for G in maps) - least
         for oracle, tolerance in (("exact", 1e-6), ("descent", 1e-3)):
-            found = ORACLES[oracle](jonc.Quadratic(np.eye(N), target), jonc.steady_states(system, bank, U))
+            found = ORACLES[oracle](jonc.Quadratic(np.eye(N), target), jonc.steady_states(system, bank, box))
             excess = np.sum((maps[found.gain_index] @ np.asarray(found.offset) - target) ** 2) - least
-            assert excess <= min(tolerance * span, found.gap + 1e-9 * span)
+            assert excess <= min(tolerance * span, float(found.gap) + rounding * span)
 
 
 class Diamond(jonc.ConvexSet):
