@@ -11,7 +11,7 @@ from jaxtyping import Array, Int, PyTree
 
 from jonc.kernels import loops
 from jonc.kernels.linalg import variation
-from jonc.kernels.recomputing import recomputed
+from jonc.kernels.recomputing import recomputed, transparent
 
 Stretch = Callable[[PyTree, PyTree, int], tuple[PyTree, PyTree]]  # (carry, rows, length) -> (carry, records)
 
@@ -47,10 +47,10 @@ def in_blocks(
             carry, own = prepare(carry), jax.tree.map(functools.partial(_read_in_place, this[0]), fixed, this[1])
             if not extra:
                 return run(carry, own, block)
-            steps = jax.jit(lambda carry, own: run(carry, own, block))
+            steps = transparent(lambda carry, own: run(carry, own, block))
             shapes = jax.eval_shape(steps, carry, own)
             blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes[1])
-            return loops.cond(this[0] < whole, lambda: steps(carry, own), lambda: (carry, blank))
+            return loops.cond(this[0] < whole, lambda carry: steps(carry, own), lambda carry: (carry, blank), carry)
 
         firsts = block * np.arange(count + extra, dtype=np.int32)
         carry, records = loops.scan(

@@ -5,6 +5,7 @@ small reduction for each. As a primitive it is traced once, and its transpose is
 """
 
 import functools
+import math
 import operator
 from collections.abc import Iterable
 from typing import Any
@@ -16,8 +17,10 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
-SHORT = 24
-_PRIMITIVE = Primitive("jonc_contraction")
+from jonc.kernels.pinning import once
+
+SHORT, _MANY = 24, 1024
+CONTRACTION = Primitive("jonc_contraction")
 
 
 def added(terms: Iterable[Array]) -> Array:
@@ -29,7 +32,7 @@ def contracted(a: Array, b: Array, axes: tuple[int, ...]) -> Array:
     """`(a * b).sum(axes, keepdims=True)`, for arrays of one rank and type."""
     if not axes or not jax.sharding.get_abstract_mesh().empty:  # there, types also say how arrays lie on the mesh
         return _written_out(a, b, axes=axes)
-    return _PRIMITIVE.bind(a, b, axes=axes)
+    return CONTRACTION.bind(a, b, axes=axes)
 
 
 def _written_out(a: Array, b: Array, *, axes: tuple[int, ...]) -> Array:
@@ -57,6 +60,9 @@ def _type(a: Any, b: Any, *, axes: tuple[int, ...]) -> Any:
 def _pulled_back(slope: Array, unknown: Any, other: Array) -> Array:
     shape = jnp.broadcast_shapes(slope.shape, other.shape)
     axes = tuple(axis for axis, size in enumerate(unknown.aval.shape) if size == 1 != shape[axis])
+    # Over many trials, a backward pass would fuse into one loop that is too large to vectorise.
+    if axes and all(shape[axis] <= SHORT for axis in axes) and math.prod(shape) >= _MANY:
+        slope, other = once((slope, other))
     return jnp.broadcast_to(contracted(slope, other, axes), unknown.aval.shape)
 
 
@@ -65,10 +71,12 @@ def _mapped(arrays: tuple[Array, Array], places: tuple, *, axes: tuple[int, ...]
     return contracted(a, b, tuple(axis + 1 for axis in axes)), 0
 
 
-_PRIMITIVE.def_impl(jax.jit(_written_out, static_argnames="axes"))
-_PRIMITIVE.def_abstract_eval(_type)
-mlir.register_lowering(_PRIMITIVE, mlir.lower_fun(_written_out, multiple_results=False))
+CONTRACTION.def_impl(jax.jit(_written_out, static_argnames="axes"))
+CONTRACTION.def_abstract_eval(_type)
+mlir.register_lowering(CONTRACTION, mlir.lower_fun(_written_out, multiple_results=False))
 ad.defbilinear(
-    _PRIMITIVE, lambda slope, a, b, axes: _pulled_back(slope, a, b), lambda slope, a, b, axes: _pulled_back(slope, b, a)
+    CONTRACTION,
+    lambda slope, a, b, axes: _pulled_back(slope, a, b),
+    lambda slope, a, b, axes: _pulled_back(slope, b, a),
 )
-batching.primitive_batchers[_PRIMITIVE] = _mapped
+batching.primitive_batchers[CONTRACTION] = _mapped

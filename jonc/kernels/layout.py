@@ -17,7 +17,9 @@ from jax import lax
 from jax.extend.core import JaxprEqn, Literal
 from jaxtyping import Array, PyTree
 
+from jonc.kernels.contraction import CONTRACTION
 from jonc.kernels.linalg import SHORT, added, either, stored
+from jonc.kernels.variation import VARIATION
 
 _ELEMENTWISE = frozenset(
     """
@@ -25,8 +27,8 @@ _ELEMENTWISE = frozenset(
     gt integer_pow is_finite le log log1p logistic lt max min mul name ne neg not or pow rem rsqrt select_n shift_left
     shift_right_logical sign sin pvary sqrt square stop_gradient sub tanh xor
     """.split()  # noqa: SIM905
-)
-_REDUCTIONS = frozenset(["jonc_contraction", "reduce_and", "reduce_max", "reduce_min", "reduce_or", "reduce_sum"])
+) | {VARIATION.name}
+_REDUCTIONS = frozenset([CONTRACTION.name, "reduce_and", "reduce_max", "reduce_min", "reduce_or", "reduce_sum"])
 
 
 def vmap_inner(function: Callable[..., PyTree]) -> Callable[..., PyTree]:

@@ -15,40 +15,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jonc.kernels.contraction import SHORT, added, contracted
+from jonc.kernels.pinning import once, stored
+from jonc.kernels.variation import variation
 
 TINY = 6
 T = TypeVar("T")
-
-
-def stored(value: Float[Array, "..."]) -> Float[Array, "..."]:
-    """`value`, computed once.
-
-    XLA's CPU back end copies a chain of cheap operations into each of its users, until the loops are too large to
-    vectorise. It never copies a division, and cannot prove that this one is by 1, since `0 * value` may be NaN.
-    """
-    return value / (1 + 0 * jax.lax.stop_gradient(value))
-
-
-def once(tree: T) -> T:
-    """`tree` itself, computed once however many places read it. Unlike `stored`, it keeps infinities.
-
-    It also copies a scan's row out of its table. A loop that reads the row in place, several times, is not vectorised.
-    """
-    return jax.tree.map(
-        lambda leaf: leaf / jnp.where(jnp.isnan(leaf), 2.0, 1.0) if eqx.is_inexact_array(leaf) else leaf, tree
-    )
-
-
-@jax.custom_jvp
-def variation(value: Array) -> Array:
-    """0, with the derivatives of `value`, which is not even computed unless they are asked for."""
-    return jnp.where(False, value, 0)  # not `zeros_like`: under `vmap`, this must be batched wherever its rule is
-
-
-@variation.defjvp
-def _variation_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    # `vmap` takes it on trust that a rule leaves the mapped axis where the function does, so both use `where`.
-    return jnp.where(True, primals[0] - jax.lax.stop_gradient(primals[0]), 0), jnp.where(True, tangents[0], 0)
 
 
 def frozen(tree: T, *, unless: Bool[Array, ""] | None = None) -> T:

@@ -29,8 +29,8 @@ def fori_loop(first: Any, last: Any, step: Callable[[Array, T], T], start: T, **
     return jax.lax.fori_loop(first, last, lambda i, carry: _varying(step(i, carry)), _varying(start), **options)
 
 
-def cond(condition: Bool[ArrayLike, ""], then: Callable[[], T], otherwise: Callable[[], T]) -> T:
-    return jax.lax.cond(condition, lambda: _varying(then()), lambda: _varying(otherwise()))
+def cond(condition: Bool[ArrayLike, ""], then: Callable[..., T], otherwise: Callable[..., T], *operands: Any) -> T:
+    return jax.lax.cond(condition, lambda *x: _varying(then(*x)), lambda *x: _varying(otherwise(*x)), *operands)
 
 
 def only_if(needed: Bool[ArrayLike, ""], compute: Callable[[T], T], default: T) -> T:

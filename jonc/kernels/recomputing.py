@@ -1,5 +1,6 @@
 """A backward pass that computes a loop's body again. At these sizes, that is cheaper than storing all that it made."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -17,11 +18,21 @@ _POLICY = jax.checkpoint_policies.save_only_these_names(_NAME)
 
 def recomputed(body: Callable) -> Callable:
     """`body`, of which a gradient stores only the arguments, unless it has effects, which must not happen twice."""
+    return transparent(body, functools.partial(jax.checkpoint, prevent_cse=False, policy=_POLICY))
+
+
+def transparent(body: Callable, wrap: Callable[[Callable], Callable] = lambda body: body) -> Callable:
+    """`wrap(jax.jit(body))`, which hands back as it came what `body` only passes on. Effects are not wrapped.
+
+    A loop can then tell what never changes, and its gradient does not store that at every turn.
+    """
     traced = jax.jit(body)
 
     def call(*arguments: Any) -> Any:
-        pure = not traced.trace(*arguments).jaxpr.effects
-        return (jax.checkpoint(traced, prevent_cse=False, policy=_POLICY) if pure else traced)(*arguments)
+        program = traced.trace(*arguments).jaxpr
+        results, layout = jax.tree.flatten((traced if program.effects else wrap(traced))(*arguments))
+        given = dict(zip(map(id, program.jaxpr.invars[::-1]), jax.tree.leaves(arguments)[::-1], strict=False))
+        return layout.unflatten(map(given.get, map(id, program.jaxpr.outvars), results))
 
     return call
 
