@@ -95,19 +95,24 @@ def real_array(
         raise ValueError(f"{name} is empty: its shape is {array.shape}.")
     if not concrete:
         return jnp.asarray(array, float)
-    bad = np.isnan(array) | (finite & np.isinf(array))
-    if bad.any():
+    if not np.abs(array).max() <= (np.finfo(precision()).max if finite else np.inf):
+        bad = np.isnan(array) | (finite & np.isinf(array))
+        if not bad.any():
+            raise ValueError(f"{name} is too large for float32; rescale it, or turn on jax_enable_x64.")
         where = f" at index {np.argwhere(bad)[0].tolist()}" if array.ndim else ""
         raise ValueError(
             f"{name} holds {np.asarray(array)[bad].flat[0]}{where}; every entry must be finite, not NaN or inf."
         )
-    if finite and np.abs(array).max() > np.finfo(precision()).max:
-        raise ValueError(f"{name} is too large for float32; rescale it, or turn on jax_enable_x64.")
     return value if isinstance(value, jax.Array) and value.dtype == precision() and not value.weak_type else held(array)
 
 
 def precision() -> np.dtype:
     return np.dtype(np.float64 if jax.enable_x64.value else np.float32)
+
+
+def like(shape: tuple[int, ...], dtype: Any = float) -> jax.ShapeDtypeStruct:
+    """A stand-in for an array in the working precision, to check shapes on."""
+    return jax.ShapeDtypeStruct(shape, jax.dtypes.canonicalize_dtype(dtype))
 
 
 def held(values: ArrayLike) -> Float[Array, "..."]:

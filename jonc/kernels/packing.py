@@ -1,5 +1,6 @@
 """Pytrees as the arrays that a compiled program takes, and the static rest that picks the program."""
 
+import functools
 import math
 from typing import Any, NamedTuple, TypeVar
 
@@ -47,8 +48,12 @@ def on_device(array: np.ndarray) -> jax.Array:
     if isinstance(device, str) or tracing() or not jax.sharding.get_abstract_mesh().empty:
         with jax.ensure_compile_time_eval():
             return jax.device_put(array)
-    shape, place = jax.core.ShapedArray(array.shape, array.dtype), _on_one_device(device)
-    return batched_device_put(shape, place, [array], [device], committed=False)
+    return batched_device_put(*_placed(array.shape, array.dtype, device), [array], [device], committed=False)
+
+
+@functools.lru_cache(64)
+def _placed(shape: tuple[int, ...], dtype: np.dtype, device: Any) -> tuple[Any, Any]:
+    return jax.core.ShapedArray(shape, dtype), _on_one_device(device)
 
 
 def is_key(leaf: Any) -> bool:

@@ -32,7 +32,7 @@ def transparent(body: Callable, wrap: Callable[[Callable], Callable] = lambda bo
         program = traced.trace(*arguments).jaxpr
         results, layout = jax.tree.flatten((traced if program.effects else wrap(traced))(*arguments))
         given = dict(zip(map(id, program.jaxpr.invars[::-1]), jax.tree.leaves(arguments)[::-1], strict=False))
-        return layout.unflatten(map(given.get, map(id, program.jaxpr.outvars), results))
+        return jax.tree.unflatten(layout, map(given.get, map(id, program.jaxpr.outvars), results))
 
     return call
 

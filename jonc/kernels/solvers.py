@@ -44,7 +44,10 @@ def semidefinite_inverse(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
 
 
 def inverse(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
-    return _by_pivots(matrix, jnp.eye(len(matrix)))
+    if len(matrix) == 2:  # the search for a pivot would take longer than all the rest
+        (a, b), (c, d) = matrix
+        return jnp.array([[d, -b], [-c, a]]) / (a * d - b * c)
+    return 1 / matrix if len(matrix) == 1 else _by_pivots(matrix, jnp.eye(len(matrix)))
 
 
 def solve(matrix: Float[Array, "n n"], right: Float[Array, "n k"]) -> Float[Array, "n k"]:

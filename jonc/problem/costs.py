@@ -208,7 +208,7 @@ def with_numbers_as_arrays(costs: Any, system: LinearSystem) -> Any:
     """`costs`, with the Python floats inside its function as arrays, so that new values compile nothing."""
     if not isinstance(costs, Cost):
         return costs
-    point = [jax.ShapeDtypeStruct((size,), checks.precision()) for size in system.B.shape]
+    point = [checks.like((size,)) for size in system.B.shape]
     fn = floats_as_arrays(costs.fn, *point, getattr(blank_step(costs), "params", None))
     return costs if fn is costs.fn else eqx.tree_at(lambda costs: costs.fn, costs, fn)
 

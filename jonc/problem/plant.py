@@ -67,10 +67,10 @@ def checked_plant(plant: Any, system: LinearSystem, horizon: int) -> TruePlant:
         signal.require_horizon(horizon)
 
     def one_step(leaf: Any) -> jax.ShapeDtypeStruct:
-        return _like(leaf.shape) if is_signal(leaf) else _like(leaf.shape[1:], leaf.dtype)
+        return checks.like(leaf.shape) if is_signal(leaf) else checks.like(leaf.shape[1:], leaf.dtype)
 
     (N, M), params = system.B.shape, eqx.combine(jax.tree.map(one_step, varying, is_leaf=is_signal), fixed).params
-    arguments = _like((N,)), _like((M,)), params
+    arguments = checks.like((N,)), checks.like((M,)), params
     try:
         moved = jax.eval_shape(lambda *arguments: jnp.asarray(plant.fn(*arguments)), *arguments)
     except (TypeError, ValueError) as error:
@@ -78,7 +78,3 @@ def checked_plant(plant: Any, system: LinearSystem, horizon: int) -> TruePlant:
     checks.require_shape("the value of the plant's fn", moved.shape, (N,), "the next state")
     fn = floats_as_arrays(plant.fn, *arguments)
     return plant if fn is plant.fn else eqx.tree_at(lambda plant: plant.fn, plant, fn)
-
-
-def _like(shape: tuple[int, ...], dtype: Any = float) -> jax.ShapeDtypeStruct:
-    return jax.ShapeDtypeStruct(shape, jax.dtypes.canonicalize_dtype(dtype))

@@ -98,7 +98,7 @@ class _Combined(Signal):
 
     def __init__(self, fn: Callable, *parts: Any) -> None:
         self.parts = tuple(map(as_signal, parts))
-        values = [jax.ShapeDtypeStruct(part.shape, checks.precision()) for part in self.parts]
+        values = [checks.like(part.shape) for part in self.parts]
         self.fn = floats_as_arrays(as_pytree(fn), *values)
         if fn in (operator.add, operator.sub, operator.mul):
             self.shape = broadcast({"left": self.parts[0].shape, "right": self.parts[1].shape})

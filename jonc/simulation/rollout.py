@@ -19,7 +19,7 @@ from jonc.problem.plant import TruePlant
 from jonc.problem.polytopes import Limits, excess
 from jonc.problem.system import LinearSystem, initial_state
 from jonc.simulation.stream import Stream, recorded_stream
-from jonc.simulation.world import World, checked_world
+from jonc.simulation.world import AS_MODELLED, World, checked_world
 from jonc.status import Status, flag, warn_about
 
 LARGEST_STATE = 1e15  # a run that ends beyond it has diverged
@@ -118,7 +118,7 @@ def simulate(
     x1: Array,
     key: PRNGKeyArray,
     checkpoint: bool,
-    world: World = World(),  # noqa: B008
+    world: World = AS_MODELLED,
     for_gradients: bool = False,
 ) -> Run:
     """`rollout` without its checks. Whatever the caller does not use of the run is never computed."""

@@ -99,7 +99,7 @@ class Scenario(eqx.Module):
         )
 
     def __check_init__(self) -> None:
-        check_stream(_example(self), self.system)
+        check_stream(*_example(self), self.horizon, self.system)
         if self.offsets is not None:
             check_set("offsets", self.offsets, self.system.input_size)
 
@@ -150,7 +150,7 @@ def trial_key(key: PRNGKeyArray, trial: Int[ArrayLike, ""]) -> PRNGKeyArray:
 def setup_of(scenario: Scenario, blank_cost: Costs | None = None) -> Setup:
     checks.require_type("scenario", scenario, Scenario, "a jonc.Scenario")
     x1 = initial_state(scenario.system, None) if callable(scenario.x1) else scenario.x1
-    return expected_setup(scenario.system, x1, scenario.horizon, blank_cost or blank_step(_example(scenario).costs))
+    return expected_setup(scenario.system, x1, scenario.horizon, blank_cost or blank_step(_example(scenario)[0]))
 
 
 @eqx.filter_jit
@@ -174,12 +174,11 @@ def _drawing(fn: Callable[[PRNGKeyArray], Any], check: Callable[[Any], Any]) -> 
     return floats_as_arrays(as_pytree(fn), key)
 
 
-def _example(scenario: Scenario) -> Stream:
-    """A trial to check shapes on. Unless a function draws it, no key is needed, and nothing is computed."""
-    if _is_generator(scenario.costs) or _is_generator(scenario.disturbances):
-        return scenario.stream(jax.random.key(0))
-    parts: Any = scenario.costs, scenario.disturbances
-    return Stream(parts[0], parts[1], scenario.horizon)
+def _example(scenario: Scenario) -> tuple[Any, Any]:
+    """Costs and disturbances to check shapes on. Unless a function draws them, nothing is computed."""
+    drawn = _is_generator(scenario.costs) or _is_generator(scenario.disturbances)
+    trial = scenario.stream(jax.random.key(0)) if drawn else scenario
+    return trial.costs, trial.disturbances
 
 
 def _is_generator(value: Any) -> bool:

@@ -95,16 +95,14 @@ def recorded_stream(system: LinearSystem, costs: Costs, disturbances: Any) -> St
     if signals_in((costs, disturbances)):
         raise TypeError("Signals need a Scenario; draw their values with `costs, disturbances = scenario.sample(key)`.")
     disturbances = checks.real_array("disturbances", disturbances, ndim=(2,))
-    stream = Stream(costs, disturbances, len(disturbances))
-    check_stream(stream, system)
-    return Stream(with_numbers_as_arrays(costs, system), disturbances, stream.horizon)
+    check_stream(costs, disturbances, len(disturbances), system)
+    return Stream(with_numbers_as_arrays(costs, system), disturbances, len(disturbances))
 
 
-def check_stream(stream: Stream, system: LinearSystem) -> None:
-    costs, disturbances, horizon = stream.costs, stream.disturbances, stream.horizon
+def check_stream(costs: Costs, disturbances: Float[Array, "T N"] | Drawn, horizon: int, system: LinearSystem) -> None:
     checks.require_type("costs", costs, Costs, "a jonc.Quadratic or a jonc.Cost")
     _check_costs(costs, system.B.shape, horizon)
-    if is_signal(disturbances):
+    if isinstance(disturbances, Drawn):
         _check_signal(disturbances, horizon)
     else:
         _require_length("disturbances", disturbances.shape[0], horizon)

@@ -63,7 +63,12 @@ class World(eqx.Module):
         return self.plant if isinstance(self.plant, LinearSystem) and self.plant.C is not None else model
 
 
+AS_MODELLED = World()
+
+
 def checked_world(system: LinearSystem, horizon: int, plant: Any, noise: Any, state_limits: Any) -> World:
+    if plant is None and noise is None and state_limits is None:
+        return AS_MODELLED
     if is_signal(noise):
         checks.require_shape("each step's noise", noise.shape, (system.output_size,), "one entry for each output")
         noise.require_horizon(horizon + 1)

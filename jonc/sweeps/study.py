@@ -101,15 +101,23 @@ def check_study(study: Study) -> None:
         with blamed_on(f"The controller {labels[index % len(labels)]!r}"), warnings.catch_warnings():
             if "batch_length" in cell.entrant.tune:  # tuning will show which lengths do harm
                 warnings.filterwarnings("ignore", "batch_length=|One batch of")
-            first = first_pass(cell.entrant)
-            for choice in np.flatnonzero(first | varied(cell.entrant, np.arange(len(first)) == 0)):
-                check_controller(study.controller(cell, int(choice)), setup)
+            for choice in _worth_checking(cell.entrant):
+                check_controller(study.controller(cell, choice), setup)
+
+
+def _worth_checking(entrant: Entrant) -> list[int]:
+    """The candidates that tuning begins with, and every later value of the first."""
+    if not entrant.tune:
+        return [0]
+    first = first_pass(entrant)
+    return np.flatnonzero(first | varied(entrant, np.arange(len(first)) == 0)).tolist()
 
 
 def _warn_if_trials_differ(study: Study) -> None:
     """A trial's key is split among its signals in order, so one more in the costs gives the disturbances another."""
     counts: dict[Any, set[int]] = {}
-    for scenario in (cell.scenario for cell in study.distinct("scenario_name") if "scenario" not in study.axes):
+    scenarios = [] if "scenario" in study.axes else [cell.scenario for cell in study.cells]
+    for scenario in scenarios if len({id(scenario.costs) for scenario in scenarios}) > 1 else []:
         if is_signal(scenario.disturbances):
             counts.setdefault(jax.tree.structure(scenario.disturbances), set()).add(len(signals_in(scenario.costs)))
     if any(len(each) > 1 for each in counts.values()):
