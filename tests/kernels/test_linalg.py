@@ -23,7 +23,7 @@ def test_a_singular_system_gets_a_solution(n, rank, seed):
     np.testing.assert_allclose(root @ root.T @ solution, right, atol=1e-9)
 
 
-@given(st.sampled_from([1, 2, 9]), st.integers(0, 999))
+@given(st.sampled_from([1, 2, 3, 9]), st.integers(0, 999))
 def test_the_inverse_pivots(n, seed):
     matrix = np.random.default_rng(seed).normal(size=(n, n)) * (1 - np.eye(n) * (n > 1))
     np.testing.assert_allclose(jax.jit(solvers.inverse)(matrix), np.linalg.inv(matrix), rtol=1e-8, atol=1e-10)
