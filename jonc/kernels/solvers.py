@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jonc.kernels import loops
-from jonc.kernels.linalg import TINY, diagonal, dot, epsilon, norm, once, ratio
+from jonc.kernels.linalg import TINY, diagonal, dot, epsilon, frozen, norm, once, ratio
 
 _SMALL = 32  # above this, LAPACK is worth its call
 
@@ -45,8 +45,9 @@ def semidefinite_inverse(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
 
 def inverse(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
     if len(matrix) == 2:  # the search for a pivot would take longer than all the rest
-        (a, b), (c, d) = matrix
-        return jnp.array([[d, -b], [-c, a]]) / (a * d - b * c)
+        size = frozen(jnp.abs(matrix).max())  # so that the determinant stays within range
+        (a, b), (c, d) = matrix / size
+        return once(jnp.array([[d, -b], [-c, a]]) / (a * d - b * c) / size)
     return 1 / matrix if len(matrix) == 1 else _by_pivots(matrix, jnp.eye(len(matrix)))
 
 
