@@ -30,15 +30,15 @@ def added(terms: Iterable[Array]) -> Array:
 
 def contracted(a: Array, b: Array, axes: tuple[int, ...]) -> Array:
     """`(a * b).sum(axes, keepdims=True)`, for arrays of one rank and type."""
-    if not axes or not jax.sharding.get_abstract_mesh().empty:  # there, types also say how arrays lie on the mesh
+    if not jax.sharding.get_abstract_mesh().empty:  # there, types also say how arrays lie on the mesh
         return _written_out(a, b, axes=axes)
     return CONTRACTION.bind(a, b, axes=axes)
 
 
 def _written_out(a: Array, b: Array, *, axes: tuple[int, ...]) -> Array:
     shape = jnp.broadcast_shapes(a.shape, b.shape)
-    if not axes or not all(0 < shape[axis] <= SHORT for axis in axes):
-        return (a * b).sum(axes, keepdims=True)
+    short = [axis for axis in axes if 0 < shape[axis] <= SHORT]
+    long = [axis for axis in axes if axis not in short]
 
     def terms(array: Array, axis: int) -> list[Array]:
         if array.shape[axis] == 1:
@@ -46,10 +46,10 @@ def _written_out(a: Array, b: Array, *, axes: tuple[int, ...]) -> Array:
         return [lax.slice_in_dim(array, i, i + 1, axis=axis) for i in range(shape[axis])]
 
     # Slicing before multiplying keeps XLA from storing the whole broadcast product.
-    result = added(map(operator.mul, terms(a, axes[0]), terms(b, axes[0])))
-    for axis in axes[1:]:
+    result = added(map(operator.mul, terms(a, short[0]), terms(b, short[0]))) if short else a * b
+    for axis in short[1:]:
         result = added(terms(result, axis))
-    return result
+    return result.sum(long, keepdims=True) if long else result
 
 
 @functools.lru_cache(4096)

@@ -17,7 +17,7 @@ from jax import lax
 from jax.extend.core import JaxprEqn, Literal
 from jaxtyping import Array, PyTree
 
-from jonc.kernels.contraction import CONTRACTION
+from jonc.kernels.contraction import CONTRACTION, contracted
 from jonc.kernels.linalg import SHORT, added, either, stored
 from jonc.kernels.variation import VARIATION
 
@@ -87,6 +87,8 @@ def _reversed_operation(equation: JaxprEqn, operands: list[Array]) -> list[Array
     def mirror(axes: Sequence[int], shape: Sequence[int]) -> tuple[int, ...]:
         return tuple(len(shape) - 1 - axis for axis in reversed(axes))
 
+    if name == "mul" and (product := _spread_product(equation, operands)):
+        return product
     if name in _ELEMENTWISE and (name != "bitcast_convert_type" or before == after):
         return _bind(equation, operands)
     if name in _REDUCTIONS:
@@ -135,6 +137,18 @@ def _reversed_operation(equation: JaxprEqn, operands: list[Array]) -> list[Array
         case "while":
             return _while(equation, operands)
     return None
+
+
+def _spread_product(equation: JaxprEqn, operands: list[Array]) -> list[Array] | None:
+    """A product that spreads one float over several, as a contraction, whose gradient adds up the short axes first."""
+    atoms: list[Any] = [*equation.invars, *equation.outvars]
+    left, right, result = (atom.aval for atom in atoms)
+    if any(isinstance(atom, Literal) for atom in atoms) or not left.dtype == right.dtype == result.dtype:
+        return None
+    if left.shape[1:] == right.shape[1:] or not jnp.issubdtype(result.dtype, jnp.floating):
+        return None
+    a, b = (lax.expand_dims(jnp.asarray(x, result.dtype), range(result.ndim - jnp.ndim(x))) for x in operands)
+    return [contracted(a, b, ())]
 
 
 def _is_one_window(equation: JaxprEqn) -> bool:

@@ -21,3 +21,14 @@ def test_it_is_vmap(name):
     x = np.random.default_rng(0).normal(size=(5, 2, 3))
     found, expected = jax.jit(vmap_inner(FUNCTIONS[name]))(x), jax.jit(jax.vmap(FUNCTIONS[name]))(x)
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, atol=1e-12), found, expected)
+
+
+def test_a_shared_or_a_trials_own_factor_has_the_slopes_of_the_plain_product():
+    x, own = np.random.default_rng(0).normal(size=(200, 2, 3)), np.linspace(1, 2, 200)
+
+    def total(shared, own):
+        return vmap_inner(lambda x, own: jnp.sin(shared * x) + jax.jit(jnp.multiply)(2.0, own * x))(x, own).sum()
+
+    slopes = jax.jit(jax.grad(total, (0, 1)))(0.5, own)
+    np.testing.assert_allclose(slopes[0], (x * np.cos(0.5 * x)).sum())
+    np.testing.assert_allclose(slopes[1], 2 * x.sum(axis=(1, 2)))
