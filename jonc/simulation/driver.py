@@ -14,6 +14,7 @@ from jonc import checks
 from jonc.controllers.controller import Controller, Setup, Step, period_of
 from jonc.kernels import loops
 from jonc.kernels.packing import Joined, Static, joined, packed, replaced
+from jonc.kernels.threads import tracing
 from jonc.problem.costs import Costs, blanked, check_costs
 from jonc.problem.system import LinearSystem, check_system
 from jonc.simulation.rollout import check_controller, requested_input
@@ -58,12 +59,19 @@ class Driver(eqx.Module):
     def advance(self, cost: Costs, next_x: Any, *, applied: Any = None) -> "Driver":
         """Reveal this step's cost and the next state. Pass `applied` if the plant got another input than `u`."""
         checks.require_type("cost", cost, Costs, "one step's cost, such as costs.at(t)")
-        if checks.is_concrete(self.t) and np.asarray(self.t) >= self.horizon:
+        now = int(np.asarray(self.t)) if checks.is_concrete(self.t) else None
+        if now is not None and now >= self.horizon:
             raise ValueError(f"The run has used all {self.horizon} steps; start it with a longer horizon.")
         next_x = _measured("next_x", next_x, self.x.shape, "one entry for each state, or for each output")
         u = self.u if applied is None else _measured("applied", applied, self.u.shape, "one entry for each input")
         arrays, static = packed(cost)
-        moving, t, x, u = _advance(self._layout, static, self._fixed, self._moving, self.t, self.x, u, arrays, next_x)
+        given = self._layout, static, self._fixed, self._moving, self.t, self.x, u, arrays, next_x
+        # A step that cannot replan has its own program, which is so small that XLA runs it without waking a thread.
+        # The first step compiles both, so that no later one waits.
+        period = self._layout.period
+        if now == 0 and period > 1 and not tracing():
+            _advance.lower(False, *given).compile()
+        moving, t, x, u = _advance(period > 0 and (not now or (now + 1) % period == 0), *given)
         return replaced(self, _moving=moving, t=t, x=x, u=u)
 
     @property
@@ -91,6 +99,7 @@ class Driver(eqx.Module):
 @dataclasses.dataclass(frozen=True)
 class _Layout:
     horizon: int
+    period: int  # 0 for a controller that has none
     fixed: Static
     state: Joined
 
@@ -111,15 +120,18 @@ def _start(controller: Controller, setup: Setup, key: PRNGKeyArray) -> Driver:
     state = jax.tree.map(jnp.asarray, controller.replan(controller.init(setup, key)))
     u = setup.system.saturate(requested_input(controller, state, setup.system, setup.x1))
     (fixed, static), (moving, joins) = packed((setup.system, controller)), joined(state)
-    return Driver(fixed, moving, _Layout(setup.horizon, static, joins), jnp.int32(0), setup.x1, u)
+    layout = _Layout(setup.horizon, period_of(controller) or 0, static, joins)
+    return Driver(fixed, moving, layout, jnp.int32(0), setup.x1, u)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def _advance(layout: _Layout, cost: Static, fixed: list, moving: list, *now: Any) -> tuple[list, Array, Array, Array]:
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+def _advance(
+    may_replan: bool, layout: _Layout, cost: Static, fixed: list, moving: list, *now: Any
+) -> tuple[list, Array, Array, Array]:
     (system, controller), (t, x, u, arrays, next_x) = layout.fixed.filled(fixed), now
     step = checks.in_working_precision(Step(t, x, u, cost.filled(arrays), next_x))
     updated = state = controller.update(layout.state.split(moving), step)
-    if period := period_of(controller):
-        state = loops.cond((t + 1) % period == 0, lambda: controller.replan(updated), lambda: updated)
+    if may_replan:
+        state = loops.cond((t + 1) % layout.period == 0, lambda: controller.replan(updated), lambda: updated)
     u = system.saturate(requested_input(controller, state, system, step.next_x))
     return layout.state.join(state), t + 1, step.next_x, u

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import jonc
-from tests.support import KEY, NAMES, controllers, problem, run
+from tests.support import KEY, NAMES, compilations, controllers, problem, run
 
 SYSTEM, WIDE = problem().system, jonc.Box(-3, 3)
 CONTROLLERS = controllers(problem()) | {
@@ -39,6 +39,16 @@ def test_stepping_by_hand_gives_the_inputs_of_rollout(name):
     np.testing.assert_allclose(inputs, run(data, controller).inputs, atol=1e-12)
     with pytest.raises(ValueError, match="all 12 steps"):
         driver.advance(data.costs.at(0), data.x1)
+
+
+def test_no_step_by_hand_after_the_first_waits_for_the_compiler():
+    data = problem()
+    driver = jonc.Driver.start(data.system, CONTROLLERS["BatchFTPL"], cost := data.costs.at(0), horizon=13)
+    with compilations("_advance") as compiled:
+        driver, at_first = driver.advance(cost, data.w[0]), len(compiled)
+        for w in data.w:
+            driver = driver.advance(cost, w)
+    assert len(compiled) == at_first > 0
 
 
 @pytest.mark.parametrize("name", NAMES)
