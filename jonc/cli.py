@@ -1,5 +1,6 @@
 """The `jonc` command: how it starts, and how it ends. It imports little, so that Ctrl-C works from the first moment."""
 
+import atexit
 import contextlib
 import gc
 import os
@@ -15,6 +16,7 @@ def main() -> None:
     """Run the command. A mistake prints one message; JONC_TRACEBACK=1 shows where it was raised."""
     warnings.showwarning = lambda message, *_, **__: print(f"Warning: {message}", file=sys.stderr)
     gc.set_threshold(200_000)  # imports and tracing make many objects, and little garbage
+    atexit.register(gc.freeze)  # looking through them all on the way out would take half a second
     try:
         with _stopped_by_ctrl_c():
             from jonc.experiments.commands import app
