@@ -18,8 +18,8 @@ from jax.extend.core import JaxprEqn, Literal
 from jaxtyping import Array, PyTree
 
 from jonc.kernels.contraction import CONTRACTION, contracted
+from jonc.kernels.entrywise import ENTRYWISE
 from jonc.kernels.linalg import SHORT, added, either, stored
-from jonc.kernels.variation import VARIATION
 
 _ELEMENTWISE = frozenset(
     """
@@ -27,7 +27,7 @@ _ELEMENTWISE = frozenset(
     gt integer_pow is_finite le log log1p logistic lt max min mul name ne neg not or pow rem rsqrt select_n shift_left
     shift_right_logical sign sin pvary sqrt square stop_gradient sub tanh xor
     """.split()  # noqa: SIM905
-) | {VARIATION.name}
+)
 _REDUCTIONS = frozenset([CONTRACTION.name, "reduce_and", "reduce_max", "reduce_min", "reduce_or", "reduce_sum"])
 
 
@@ -89,6 +89,8 @@ def _reversed_operation(equation: JaxprEqn, operands: list[Array]) -> list[Array
 
     if name == "mul" and (product := _spread_product(equation, operands)):
         return product
+    if name.startswith(ENTRYWISE):
+        return _bind(equation, operands)
     if name in _ELEMENTWISE and (name != "bitcast_convert_type" or before == after):
         return _bind(equation, operands)
     if name in _REDUCTIONS:

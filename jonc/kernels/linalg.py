@@ -15,8 +15,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jonc.kernels.contraction import SHORT, added, contracted
+from jonc.kernels.entrywise import variation
 from jonc.kernels.pinning import once, stored
-from jonc.kernels.variation import variation
 
 TINY = 6
 T = TypeVar("T")

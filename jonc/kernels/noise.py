@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, UInt32
 
+from jonc.kernels.entrywise import entrywise
 from jonc.kernels.linalg import stored
 
 Seed = tuple[UInt32[Array, ""], UInt32[Array, ""]]
@@ -31,6 +32,7 @@ def seed_of(key: PRNGKeyArray) -> Seed:
     return words[0], words[1]
 
 
+@entrywise
 def _mix(word: UInt32[Array, "..."]) -> UInt32[Array, "..."]:
     word = (word ^ (word >> 16)) * np.uint32(0x85EBCA6B)
     word = (word ^ (word >> 13)) * np.uint32(0xC2B2AE35)
@@ -58,6 +60,7 @@ def normal(seed: Seed, t: Int[ArrayLike, ""], shape: tuple[int, ...]) -> Float[A
     return stored(math.sqrt(2) * _erf_inv(2 * uniform(seed, t, shape) - 1))
 
 
+@entrywise
 def _erf_inv(x: Float[Array, "..."]) -> Float[Array, "..."]:
     """`lax.erf_inv` on (−1, 1), to the bit. In float32, XLA's own is one chain that a CPU cannot overlap."""
     if x.dtype != jnp.float32:

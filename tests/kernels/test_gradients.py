@@ -5,9 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from jonc.kernels.entrywise import variation
 from jonc.kernels.linalg import dot
 from jonc.kernels.recomputing import recomputed
-from jonc.kernels.variation import variation
 
 
 def test_a_variation_is_zero_and_keeps_two_orders_of_slopes_inside_a_scan():
