@@ -48,8 +48,8 @@ class _Set(eqx.Module):
 
     def holds(self, x: Float[Array, " N"], r: Float[Array, " M"], margins: float) -> Bool[Array, ""]:
         """Whether (x, r) lies inside by this many times the rounding of each row."""
-        excess = once(dot(self.on_state, x) + dot(self.on_offset, r) - self.bound + margins * self.rounding)
-        return jnp.where(excess <= 0, 0.0, 1.0).max() == 0
+        excess = dot(self.on_state, x) + dot(self.on_offset, r) - self.bound + margins * self.rounding
+        return once(largest(once(jnp.where(excess <= 0, 0.0, 1.0)))) == 0
 
     def nearest(self, x: Float[Array, " N"], wanted: Float[Array, " M"]) -> Float[Array, " M"]:
         """The projection of `wanted`, with the derivatives of the face that it lands on."""

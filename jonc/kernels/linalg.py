@@ -72,7 +72,7 @@ def either(condition: Bool[ArrayLike, "..."], new: Array, old: Array) -> Array:
 
 def largest(terms: Array) -> Array:
     """The maximum over the last axis, which for truth values is `any`."""
-    if terms.shape[-1] > SHORT:
+    if terms.shape[-1] > 2 * SHORT:
         return terms.max(axis=-1)
     return functools.reduce(jnp.maximum, jnp.unstack(terms, axis=-1))
 
