@@ -23,8 +23,8 @@ def box_minimum(H: Matrix, g: Vector, low: Array, high: Array, basis: Matrix | N
     curvature, slope = [list(row) for row in H], list(g)
     if basis is not None:
         curvature, slope = _through(curvature, slope, [list(row) for row in basis])
-    floors = [pivot_floor(curvature[i][i], M) for i in range(M)]
-    v = _by_clips(curvature, slope, list(zip(jnp.broadcast_to(low, M), jnp.broadcast_to(high, M), floors, strict=True)))
+    limits = zip(jnp.broadcast_to(low, M), jnp.broadcast_to(high, M), (curvature[i][i] for i in range(M)), strict=True)
+    v = _by_clips(curvature, slope, list(limits), M)
     terms = (
         v[i] * sum((curvature[i][j] * v[j] for j in range(i)), slope[i] + curvature[i][i] * v[i] / 2) for i in range(M)
     )
@@ -45,18 +45,20 @@ def _through(H: list[list[Array]], g: list[Array], C: list[list[Array]]) -> tupl
     ]
 
 
-def _by_clips(H: list[list[Array]], g: list[Array], limits: list[tuple[Array, Array, Array]]) -> list[Array]:
+def _by_clips(H: list[list[Array]], g: list[Array], limits: list[tuple[Array, ...]], M: int) -> list[Array]:
     """Solve with v₀ free, clip v₀, and solve again. This is exact: the minimum over the rest is convex in v₀."""
     if not g:
         return []
-    (low, high, floor), others = limits[0], range(1, len(g))
-    scale = 1 / _at_least(H[0][0], floor)  # XLA would end its loop at each quotient that is read twice
+    (low, high, original), others = limits[0], range(1, len(g))
+    # Only a pivot from which something was taken can be rounding noise beside its original.
+    pivot = jnp.abs(original) + 1e-30 if H[0][0] is original else _at_least(H[0][0], pivot_floor(original, M))
+    scale = 1 / pivot  # XLA would end its loop at each quotient that is read twice
     share = [entry * scale for entry in H[0]]
     reduced = [[H[i][j] - share[min(i, j)] * H[0][max(i, j)] for j in others] for i in others]
-    rest = _by_clips(reduced, [g[i] - share[i] * g[0] for i in others], limits[1:])
+    rest = _by_clips(reduced, [g[i] - share[i] * g[0] for i in others], limits[1:], M)
     first = _at_least(-sum((H[0][i] * rest[i - 1] for i in others), g[0]) * scale, low)
     first = jnp.where(first > high, high, first)
-    return [first, *_by_clips([row[1:] for row in H[1:]], [g[i] + H[0][i] * first for i in others], limits[1:])]
+    return [first, *_by_clips([row[1:] for row in H[1:]], [g[i] + H[0][i] * first for i in others], limits[1:], M)]
 
 
 def _at_least(value: Array, floor: Array) -> Array:
