@@ -19,6 +19,8 @@ from benchmarks import (
     search,
     speed,
     sweeps,
+    throughput,
+    tricks,
     untuned,
     waiting,
 )
@@ -28,15 +30,15 @@ os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 
 SECTIONS = {
     module.__name__.split(".")[1]: module.run
-    for module in (speed, sweeps, waiting, oracles, controllers, gradients, scaling, memory, files)
+    for module in (speed, throughput, tricks, sweeps, waiting, oracles, controllers, gradients, scaling, memory, files)
 }
 EXTRAS = {"regret": regret.run, "search": search.run, "plants": plants.run, "untuned": untuned.run}
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
 parser.add_argument("sections", nargs="*", help=f"any of {[*SECTIONS, *EXTRAS]}; by default, all before regret")
 parser.add_argument("--data", type=Path, default="../shared/data", help="a folder that holds plants/ and mat/")
-parser.add_argument("--ceiling", type=Path, default="../shared/ceiling/run", help="a program that prints 'N trials/s'")
-parser.add_argument("--against", help="an earlier commit, for the waiting section to run beside this one")
+parser.add_argument("--only", nargs="+", help="the workloads of the throughput and tricks sections")
+parser.add_argument("--against", help="an earlier commit, to run beside this one in throughput and waiting")
 parser.add_argument("--rounds", type=int, default=1, help="of the waiting section")
 options = parser.parse_args()
 if unknown := set(options.sections) - {*SECTIONS, *EXTRAS}:

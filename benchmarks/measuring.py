@@ -1,7 +1,11 @@
 """Timing, and the problems that several sections share."""
 
+import contextlib
 import json
+import subprocess
+import tempfile
 import time
+from pathlib import Path
 from typing import NamedTuple
 
 import jax
@@ -10,6 +14,17 @@ import numpy as np
 import jonc
 
 KEY = jax.random.key(0)
+ROOT = Path(__file__).parents[1]
+
+
+@contextlib.contextmanager
+def sources(commit):
+    """The folder that holds this jonc and, if one is named, that of an earlier commit."""
+    with tempfile.TemporaryDirectory() as earlier:
+        if commit:
+            archive = subprocess.check_output(["git", "archive", commit, "jonc"], cwd=ROOT)
+            subprocess.run(["tar", "-x"], input=archive, cwd=earlier, check=True)
+        yield [ROOT, earlier] if commit else [ROOT]
 
 
 class Timed(NamedTuple):

@@ -1,6 +1,7 @@
 """jonc beside the baselines on the paper scenario, and on two published plants."""
 
 import functools
+import shutil
 import subprocess
 import warnings
 
@@ -9,8 +10,8 @@ import numpy as np
 
 import jonc
 from benchmarks import baselines
-from benchmarks.measuring import KEY, paper, published, show, timed, tracking, with_spread
-from jonc.kernels import noise
+from benchmarks.measuring import KEY, ROOT, paper, published, show, timed, tracking, with_spread
+from jonc.numerics import noise
 
 CEILING = "C++ ceiling"  # it times itself
 
@@ -79,7 +80,7 @@ def run(options):
         "monte_carlo": (totals(scenario, ftpl, 10_240), None),
         "vmap_trials": (functools.partial(jonc.vmap_trials(one), *data), 1e-4),
         "jit(vmap(rollout))": (functools.partial(jax.jit(jax.vmap(one)), *data), 1e-4),
-        CEILING: (lambda: float(subprocess.check_output([options.ceiling]).split()[0]), None),
+        CEILING: (lambda: float(subprocess.check_output([ROOT / "benchmarks/ceiling/run"]).split()[0]), None),
         "ProjectedGradient": (totals(*paper(oracle=jonc.ProjectedGradient()), 2048), 1e-4),
         "DAC": (totals(scenario, jonc.DAC(scenario.bank.gains[0], bias=scenario.offsets), 10_000), None),
         "Huber, history": (totals(robust, ftpl, 128), None),
@@ -88,17 +89,16 @@ def run(options):
         "SciPy loop": (looped(baselines.scipy_solver, scenario, 7, 2), 1e-3),
         "CVXPY loop": (looped(baselines.cvxpy_solver(3, 2), scenario, 7, 1), 1e-3),
     }
-    if not options.ceiling.is_file():
+    if not shutil.which("g++"):
         del contenders[CEILING]
-    ratios = [("monte_carlo", rival) for rival in ("SciPy loop", "plain JAX", "CVXPY loop", "DAC")]
+    ratios = [("monte_carlo", rival) for rival in ("SciPy loop", "CVXPY loop", "DAC")]
     race(
         contenders,
         [
             *ratios,
             ("ProjectedGradient", "plain JAX"),
             ("monte_carlo", CEILING),
-            ("vmap_trials", CEILING),
-            ("jit(vmap(rollout))", CEILING),
+            ("vmap_trials", "jit(vmap(rollout))"),
         ],
     )
 

@@ -1,18 +1,17 @@
 """What a user waits for in a fresh process. With --against, an earlier commit runs beside this one, in turn."""
 
+import functools
 import json
 import os
 import subprocess
 import sys
 import tempfile
 import time
-from pathlib import Path
 
 import numpy as np
 
-from benchmarks.measuring import show
+from benchmarks.measuring import show, sources
 
-ROOT = Path(__file__).parents[1]
 PROBE = """
 import json, time, timeit, jax, numpy as np, jonc
 key, scenario = jax.random.key(0), jonc.scenarios.paper()
@@ -32,15 +31,17 @@ print(json.dumps(found))
 """
 
 
+def python_in(folder, source, program, *arguments):
+    """A fresh process, whose caches are in `folder`."""
+    environment = os.environ | {"PYTHONPATH": str(source), "XDG_CACHE_HOME": folder}
+    environment.pop("JAX_COMPILATION_CACHE_DIR", None)
+    command = [sys.executable, "-c", program, *arguments]
+    return subprocess.run(command, cwd=folder, env=environment, capture_output=True, check=True).stdout
+
+
 def waits(source):
     with tempfile.TemporaryDirectory() as folder:
-        environment = os.environ | {"PYTHONPATH": str(source), "XDG_CACHE_HOME": folder}
-        environment.pop("JAX_COMPILATION_CACHE_DIR", None)
-
-        def python(program, *arguments):
-            command = [sys.executable, "-c", program, *arguments]
-            return subprocess.run(command, cwd=folder, env=environment, capture_output=True, check=True).stdout
-
+        python = functools.partial(python_in, folder, source)
         found = json.loads(python(PROBE))
         for cache in ("empty", "full"):
             start = time.perf_counter()
@@ -50,13 +51,8 @@ def waits(source):
 
 
 def run(options):
-    with tempfile.TemporaryDirectory() as earlier:
-        sources = [ROOT]
-        if options.against:
-            archive = subprocess.check_output(["git", "archive", options.against, "jonc"], cwd=ROOT)
-            subprocess.run(["tar", "-x"], input=archive, cwd=earlier, check=True)
-            sources.append(earlier)
-        rounds = [[waits(source) for source in sources] for _ in range(options.rounds)]
+    with sources(options.against) as folders:
+        rounds = [[waits(source) for source in folders] for _ in range(options.rounds)]
     show("", "now", *([options.against, "ratio"] if options.against else []))
     for name in rounds[0][0]:
         times = np.array([[found[name] for found in each] for each in rounds])

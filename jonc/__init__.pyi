@@ -9,25 +9,25 @@ from .analysis.policy_hindsight import clairvoyant as clairvoyant
 from .analysis.regret import regret as regret
 from .analysis.regret import regret_curve as regret_curve
 from .analysis.steady_hindsight import best_steady_state as best_steady_state
-from .analysis.tuning import tune as tune
-from .analysis.worst_case import worst_case as worst_case
 from .controllers.affine import LQR as LQR
 from .controllers.affine import Affine as Affine
 from .controllers.batch_ftpl import BatchFTPL as BatchFTPL
 from .controllers.controller import Controller as Controller
+from .controllers.controller import Grid as Grid
 from .controllers.controller import Setup as Setup
 from .controllers.controller import Step as Step
 from .controllers.dac import DAC as DAC
 from .controllers.forecast_lqr import ForecastLQR as ForecastLQR
 from .controllers.h_infinity import HInfinity as HInfinity
 from .controllers.mpc import MPC as MPC
-from .controllers.observed import Observed as Observed
 from .controllers.perturbations import AdaptivePerturbation as AdaptivePerturbation
 from .controllers.perturbations import FixedPerturbation as FixedPerturbation
 from .controllers.regret_optimal import RegretOptimal as RegretOptimal
-from .controllers.safe import Safe as Safe
 from .controllers.spectral import Spectral as Spectral
 from .controllers.steady_state_ogd import SteadyStateOGD as SteadyStateOGD
+from .controllers.wrappers.observed import Observed as Observed
+from .controllers.wrappers.safe import Safe as Safe
+from .controllers.wrappers.wrapper import Wrapper as Wrapper
 from .experiments.store import load_results as load_results
 from .files.plant_files import read_plant as read_plant
 from .files.trace_files import read_trace as read_trace
@@ -51,12 +51,12 @@ from .problem.smooth_costs import comfort_band as comfort_band
 from .problem.smooth_costs import huber as huber
 from .problem.smooth_costs import smooth_absolute as smooth_absolute
 from .problem.system import LinearSystem as LinearSystem
-from .simulation.dispatch import vmap_trials as vmap_trials
 from .simulation.driver import Driver as Driver
 from .simulation.environment import gym_environment as gym_environment
 from .simulation.monte_carlo import MonteCarloResult as MonteCarloResult
 from .simulation.monte_carlo import Trial as Trial
 from .simulation.monte_carlo import monte_carlo as monte_carlo
+from .simulation.monte_carlo import vmap_trials as vmap_trials
 from .simulation.rollout import Run as Run
 from .simulation.rollout import rollout as rollout
 from .simulation.scenario import Scenario as Scenario
@@ -67,5 +67,7 @@ from .sweeps.entrants import rivals as rivals
 from .sweeps.grids import scoreboard as scoreboard
 from .sweeps.grids import sweep as sweep
 from .sweeps.summary import summarise as summarise
+from .training.tuning import tune as tune
+from .training.worst_case import worst_case as worst_case
 
 __version__: str

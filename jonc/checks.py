@@ -2,7 +2,6 @@
 
 import functools
 import operator
-import weakref
 from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
@@ -13,7 +12,7 @@ import numpy as np
 import scipy
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
-from jonc.kernels.packing import on_device
+from jonc.numerics.linalg import precision as precision
 
 T = TypeVar("T")
 P = ParamSpec("P")
@@ -21,6 +20,8 @@ P = ParamSpec("P")
 # Field metadata that tells `tune` which values a leaf may take.
 POSITIVE = {"domain": "positive"}
 FRACTION = {"domain": "fraction"}
+GAIN = {"domain": "gain"}  # one that stabilises the plant
+FIXED = {"domain": "fixed"}  # not to be tuned, nor is anything inside it
 
 
 def is_concrete(*trees: PyTree) -> bool:
@@ -51,21 +52,6 @@ def on_host(function: Callable[P, T]) -> Callable[P, T]:
             return function(*arguments, **options)
 
     return eager
-
-
-def not_repeated(check: Callable[..., T]) -> Callable[..., T]:
-    """`check`, made once for the same plain values and living modules, which a sweep meets again and again."""
-    known: dict[tuple, tuple[T, list]] = {}
-
-    @functools.wraps(check)
-    def call(*arguments: Any) -> T:
-        key = precision(), *(id(each) if isinstance(each, eqx.Module) else each for each in arguments)
-        if key not in known:
-            modules = [each for each in arguments if isinstance(each, eqx.Module)]
-            known[key] = check(*arguments), [weakref.ref(each, lambda _: known.pop(key, None)) for each in modules]
-        return known[key][0]
-
-    return call
 
 
 def in_working_precision(tree: T) -> T:
@@ -106,10 +92,6 @@ def real_array(
     return value if isinstance(value, jax.Array) and value.dtype == precision() and not value.weak_type else held(array)
 
 
-def precision() -> np.dtype:
-    return np.dtype(np.float64 if jax.enable_x64.value else np.float32)
-
-
 def like(shape: tuple[int, ...], dtype: Any = float) -> jax.ShapeDtypeStruct:
     """A stand-in for an array in the working precision, to check shapes on."""
     return jax.ShapeDtypeStruct(shape, jax.dtypes.canonicalize_dtype(dtype))
@@ -117,7 +99,8 @@ def like(shape: tuple[int, ...], dtype: Any = float) -> jax.ShapeDtypeStruct:
 
 def held(values: ArrayLike) -> Float[Array, "..."]:
     """`values` on the device, with nothing compiled. They stay readable inside a user's `jit`."""
-    return on_device(np.array(values, precision()))
+    with jax.ensure_compile_time_eval():
+        return jax.device_put(np.array(values, precision()))
 
 
 def broadcast(array: Float[Array, "..."], shape: tuple[int, ...]) -> Float[Array, "..."]:
@@ -139,6 +122,10 @@ def count(name: str, value: Any, *, least: int = 1) -> int:
     if operator.index(value) < least:
         raise ValueError(f"{name} must be at least {least}, but is {value}.")
     return operator.index(value)
+
+
+def chunk_size(value: int | None, lanes: int) -> int | None:
+    return None if value is None else min(count("chunk_size", value), lanes)
 
 
 def require_shape(name: str, shape: tuple[int, ...], expected: tuple[int, ...], meaning: str) -> None:

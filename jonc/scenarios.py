@@ -1,7 +1,5 @@
 """Ready-made scenarios. Each has a bank and offsets, so that every controller and benchmark can run on it."""
 
-import functools
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,11 +8,12 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jonc import checks, signals
 from jonc.gains.bank import GainBank
-from jonc.kernels.linalg import matmul
+from jonc.numerics.linalg import matmul
 from jonc.problem.costs import Quadratic
 from jonc.problem.plant import Plant
 from jonc.problem.sets import Box
 from jonc.problem.system import LinearSystem
+from jonc.runtime.memo import remembered
 from jonc.signals import Signal
 from jonc.simulation.scenario import Scenario, changed
 
@@ -178,12 +177,12 @@ def _scenario(system: LinearSystem, costs: Quadratic, disturbances: Signal, hori
 
 
 def _on_paper_plant(costs: Quadratic, disturbances: Signal | None, horizon: int) -> Scenario:
-    system, bank = _paper_plant(jnp.result_type(float))
+    system, bank = _paper_plant()
     return Scenario(system, costs=costs, disturbances=disturbances, horizon=horizon, bank=bank, offsets=Box(-1, 1))
 
 
-@functools.cache
-def _paper_plant(precision: np.dtype) -> tuple[LinearSystem, GainBank]:
+@remembered
+def _paper_plant() -> tuple[LinearSystem, GainBank]:
     with jax.ensure_compile_time_eval():  # a cached value must not be a tracer
         system = LinearSystem(np.array([[1, 0.2, 0], [0, 1, 0.2], [0.2, 0, 1]]) / 3.6, [[0, 1], [0, 0], [1, 0]])
         return system, GainBank.sample(system, 100, key=checks.seeded(0), gamma=0.2, kappa=2)

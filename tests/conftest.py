@@ -15,7 +15,7 @@ import hypothesis  # noqa: E402
 import jax  # noqa: E402
 import pytest  # noqa: E402
 
-from jonc.kernels import caches  # noqa: E402
+from jonc.runtime import dispatch  # noqa: E402
 
 jax.config.update("jax_enable_x64", True)
 hypothesis.settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
@@ -32,7 +32,7 @@ def shared_programs(request):
     """Modules share their compiled programs, but for those that count them."""
     if hasattr(request.module, "compilations"):
         jax.clear_caches()
-    caches.make_room()
+    dispatch.make_room()
 
 
 @pytest.fixture

@@ -1,5 +1,6 @@
 import ast
 import importlib
+import re
 import subprocess
 import sys
 
@@ -8,8 +9,8 @@ import pytest
 import jonc
 from tests.support import ROOT
 
-ORDER = """kernels checks status limits naming progress problem signals gains oracles controllers simulation analysis
-theorem scenarios files sweeps lettering plots experiments cli""".split()  # noqa: SIM905
+ORDER = """_xla numerics runtime checks status limits naming problem signals gains oracles planning controllers
+simulation analysis training theorem scenarios testing files sweeps lettering plots experiments cli""".split()  # noqa: SIM905
 
 
 def test_importing_loads_only_the_core_and_touches_nothing():
@@ -45,6 +46,13 @@ def test_no_import_points_upward():
         room = path.relative_to(ROOT / "jonc").parts[0].removesuffix(".py")
         allowed = set(ORDER[: ORDER.index(room) + 1]) - ({"files"} if room == "sweeps" else set())
         assert set(imported_rooms(path.read_text(encoding="utf-8"))) <= allowed, path
+
+
+def test_no_pin_stands_among_the_maths_and_no_private_name_of_jax_anywhere():
+    for path in (ROOT / "jonc").rglob("*.py"):
+        source = path.read_text(encoding="utf-8")
+        assert not re.search(r"\bjax(lib)?(\.\w+)*\._(?!_)|from jax[\w.]* import _|DO_NOT_USE", source), path
+        assert path.parent.name in ("_xla", "numerics") or not re.search(r"\b(once|pinned)\(", source), path
 
 
 @pytest.mark.parametrize("name", ["signals", "scenarios", "theorem", "plots"])

@@ -11,11 +11,11 @@ from jaxtyping import Array, Bool, Float
 
 from jonc import checks
 from jonc.gains.lqr import require_stabilising
-from jonc.kernels import loops
-from jonc.kernels.linalg import RunningSum, congruence, diagonal, epsilon, matmul, matvec
-from jonc.kernels.solvers import solve_semidefinite
-from jonc.oracles.planning import Rows, Stages, plan
-from jonc.problem.costs import Costs, Quadratic
+from jonc.numerics import loops
+from jonc.numerics.linalg import RunningSum, congruence, diagonal, epsilon, matmul, matvec
+from jonc.numerics.solvers import solve_semidefinite
+from jonc.planning.quadratic import Rows, Stages, plan
+from jonc.problem.costs import Costs, Quadratic, expanded
 from jonc.problem.polytopes import Limits, check_limits, inequalities
 from jonc.problem.system import LinearSystem, initial_state
 from jonc.simulation.stream import Stream, recorded_stream
@@ -83,7 +83,7 @@ def clairvoyant_of_stream(system: LinearSystem, stream: Stream, x1: Float[Array,
 
     def backward(carry: tuple, t: Array) -> tuple[tuple, tuple]:
         P, p, bounded = carry
-        Q, R, q, r = _expanded(stream.costs.at(t), system)
+        Q, q, R, r = _expanded(stream.costs.at(t), system)
         ahead = p + matvec(P, jnp.asarray(stream.disturbances)[t])
         curvature, slope = R + congruence(P, B), r + matvec(B.T, ahead)
         noise = 16 * epsilon() * diagonal(congruence(jnp.abs(P), jnp.abs(B)))
@@ -110,7 +110,7 @@ def limited_of_stream(
 ) -> BestPolicy:
     system, stream, x1, states, inputs = checks.in_working_precision((system, stream, x1, states, inputs))
     (costs, w), steps = stream.arrays(), jnp.arange(stream.horizon)
-    Q, R, q, r = jax.vmap(lambda t: _expanded(costs.at(t), system))(steps)
+    Q, q, R, r = jax.vmap(lambda t: _expanded(costs.at(t), system))(steps)
     Q, q = (jnp.concatenate([each[1:], jnp.zeros_like(each[:1])]) for each in (Q, q))  # the last state is free
     rows = [Rows(H, h, 0 * h) for H, h in map(inequalities, (states, inputs), system.B.shape)]
     found = plan(system.A, system.B, x1, Stages(Q, q, R, r, w), (rows[0], rows[1]), steps=200)
@@ -133,7 +133,7 @@ def dac_of_stream(
 
     def expand(carry: tuple, t: Array, cost: Costs, w: Array) -> tuple[tuple, None]:
         x, X, features, sums = carry  # the state is x + X θ, and the input is u + U θ
-        Q, R, _, _ = _expanded(cost, system)
+        Q, _, R, _ = _expanded(cost, system)
         u, U = -matvec(gain, x), jnp.kron(jnp.eye(M), features[None]) - matmul(gain, X)
         in_x, in_u = cost.gradient(x, u)
         scale = matvec(jnp.abs(X.T), jnp.abs(in_x)) + matvec(jnp.abs(U.T), jnp.abs(in_u))
@@ -157,12 +157,9 @@ def dac_of_stream(
 
 
 def _expanded(cost: Costs, system: LinearSystem) -> tuple[Array, Array, Array, Array]:
-    """One step's Hessians in the state and the input, and its gradients at the origin."""
     if not isinstance(cost, Quadratic):
         raise TypeError("The best DAC policy and the clairvoyant inputs need jonc.Quadratic costs.")
-    N, M = system.B.shape
-    R = jnp.zeros((M, M)) if cost.R is None else cost.R + cost.R.T
-    return cost.Q + cost.Q.T, R, *cost.gradient(jnp.zeros(N), jnp.zeros(M))
+    return expanded(cost, *map(jnp.zeros, system.B.shape))
 
 
 def _stationary(curvature: Array, slope: Array, point: Array, scale: Array) -> Bool[Array, ""]:

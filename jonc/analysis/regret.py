@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from jonc import checks
 from jonc.analysis.policy_hindsight import BestPolicy, clairvoyant_of_stream, dac_of_stream, limited_of_stream
 from jonc.analysis.steady_hindsight import BestSteadyState, best_of_stream
-from jonc.kernels import loops
+from jonc.numerics import loops
 from jonc.problem.costs import Cost
 from jonc.problem.plant import Plant
 from jonc.problem.sets import Box

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, Int
 from jonc import checks
 from jonc.gains.bank import GainBank, check_bank
 from jonc.gains.steady_states import reachable
-from jonc.kernels.linalg import RunningSum, matvec
+from jonc.numerics.linalg import RunningSum, matvec
 from jonc.oracles.choice import choose_oracle
 from jonc.oracles.memory import empty_memory
 from jonc.oracles.objectives import TranslatedCost

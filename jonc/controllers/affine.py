@@ -5,16 +5,16 @@ from typing import Any
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jonc import checks
-from jonc.controllers.controller import Controller, Setup, Step, require_state
-from jonc.gains.lqr import lqr_gain, require_stabilising
-from jonc.kernels.linalg import matvec
+from jonc.controllers import grids
+from jonc.controllers.controller import AroundGain, Setup, Step
+from jonc.gains.lqr import lqr_gain
+from jonc.numerics.linalg import matvec
 from jonc.problem.system import LinearSystem
 
 
-class Affine(Controller):
+class Affine(AroundGain):
     """`u = −gain @ x + offset`."""
 
-    gain: Float[Array, "M N"]
     offset: Float[Array, " M"]
 
     def __init__(self, gain: Any, offset: Any = 0.0) -> None:
@@ -23,10 +23,6 @@ class Affine(Controller):
         if offset.ndim:
             checks.require_shape("offset", offset.shape, self.gain.shape[:1], "one entry for each row of the gain")
         self.offset = checks.broadcast(offset, self.gain.shape[:1])
-
-    def check(self, setup: Setup) -> None:
-        require_state(self, setup)
-        require_stabilising("gain", setup.system, self.gain)
 
     def init(self, setup: Setup, key: PRNGKeyArray) -> None:
         return None
@@ -40,6 +36,8 @@ class Affine(Controller):
 
 class LQR(Affine):
     """The linear-quadratic regulator for the weights Q and R, which default to the identity."""
+
+    tuning_grids = {"effort": grids.FINE_EFFORTS}
 
     def __init__(self, system: LinearSystem, *, Q: Any = None, R: Any = None, offset: Any = 0.0) -> None:
         super().__init__(lqr_gain(system, Q=Q, R=R), offset)

@@ -17,13 +17,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from jonc import checks
-from jonc.controllers.controller import Controller, Setup, Step, require_state
+from jonc.controllers import grids
+from jonc.controllers.controller import Controller, Grid, Setup, Step, require_state
 from jonc.controllers.perturbations import AdaptivePerturbation, Perturbation
 from jonc.gains.bank import GainBank, check_bank, still_certified
 from jonc.gains.lqr import require_stabilising
 from jonc.gains.steady_states import SteadyStates, reachable
-from jonc.kernels import noise
-from jonc.kernels.linalg import dot, matvec
+from jonc.numerics import noise
+from jonc.numerics.linalg import dot, matvec
 from jonc.oracles.answers import Solution
 from jonc.oracles.choice import choose_oracle
 from jonc.oracles.memory import Memory, Summary, empty_memory
@@ -76,11 +77,18 @@ class BatchFTPL(Controller):
     offsets: ConvexSet
     perturbation: Perturbation
     oracle: Oracle | None
-    base_gain: Float[Array, "M N"] | None
-    approach_gain: Float[Array, "M N"] | None
+    base_gain: Float[Array, "M N"] | None = eqx.field(metadata=checks.GAIN)
+    approach_gain: Float[Array, "M N"] | None = eqx.field(metadata=checks.GAIN)
     discount: Float[Array, ""] = eqx.field(metadata=checks.FRACTION)
     batch_length: int = eqx.field(static=True)
     surrogate: bool = eqx.field(static=True)
+
+    tuning_grids = {
+        "batch_length": Grid([1, 3, 8, 32]),
+        "effort": grids.EFFORTS,
+        "scale": Grid([0.0, 0.1, 0.35, 1.0, 3.0, 30.0]),
+        "discount": Grid([1.0, 0.999, 0.99, 0.97, 0.9, 0.7, 0.3, 1e-9]),
+    }
 
     def __init__(
         self,

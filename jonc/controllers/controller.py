@@ -1,7 +1,9 @@
 """The interface between a controller and whatever drives it."""
 
 import abc
-from typing import Any
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar, Literal
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -9,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from jonc import checks
+from jonc.gains.lqr import require_stabilising
 from jonc.problem.costs import Costs
 from jonc.problem.system import LinearSystem
 
@@ -35,11 +38,33 @@ class Step(eqx.Module):
     next_x: Float[Array, " N"]
 
 
+@dataclasses.dataclass(frozen=True)
+class Grid(Sequence):
+    """The `values` that tuning tries for one setting, as in `Grid([0.01, 0.1, 1.0], "step")`.
+
+    `role` tells screening how to save work. A "costly" setting starts at the middle of its values, and varies only for
+    the finalists of the others. A "memory" is a costly number of steps, whose long values are tried last, beside the
+    winner's. A "step" is a step length, which a longer memory needs shorter. The default, None, is always varied.
+    """
+
+    values: Sequence[Any]
+    role: Literal["costly", "memory", "step"] | None = None
+
+    def __getitem__(self, index: Any) -> Any:
+        return self.values[index]
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+
 class Controller(eqx.Module):
     """A controller is three pure functions over a state of its own, which is any pytree of arrays.
 
     One that has an integer attribute `period` also gets `replan(state)` before steps 0, period, 2·period and so on.
+    `tuning_grids` gives a `Grid` for each setting that an experiment's `tune = "wide"` should try.
     """
+
+    tuning_grids: ClassVar[Mapping[str, Grid]] = {}
 
     @abc.abstractmethod
     def init(self, setup: Setup, key: PRNGKeyArray) -> PyTree:
@@ -69,8 +94,8 @@ class Controller(eqx.Module):
         """Raise or warn if the controller does not suit `setup`. It runs before compilation."""
         return None
 
-    def _check_values(self, costs: Costs) -> None:
-        """Refuse costs that can be seen, before the run, not to suit. Nothing of them may be kept."""
+    def check_values(self, costs: Costs) -> None:
+        """Raise if the whole run's `costs` can be seen not to suit. They may be traced, and none may be kept."""
         return None
 
 
@@ -82,6 +107,16 @@ def require_state(controller: Controller, setup: Setup) -> None:
             f"{type(controller).__name__} needs the state, but this plant shows only its outputs, C x. "
             "Wrap the controller: jonc.Observed(system, controller)."
         )
+
+
+class AroundGain(Controller):
+    """A controller that feeds the state back through one stabilising `gain`."""
+
+    gain: Float[Array, "M N"] = eqx.field(metadata=checks.GAIN)
+
+    def check(self, setup: Setup) -> None:
+        require_state(self, setup)
+        require_stabilising("gain", setup.system, self.gain)
 
 
 def period_of(controller: Controller) -> int | None:

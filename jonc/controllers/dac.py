@@ -17,12 +17,12 @@ import optax
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jonc import checks
-from jonc.controllers.controller import Controller, Setup, Step, require_state
-from jonc.gains.lqr import require_stabilising
+from jonc.controllers import grids
+from jonc.controllers.controller import AroundGain, Grid, Setup, Step
+from jonc.controllers.lags import Lags, no_past
 from jonc.gains.steady_states import steady_state_map
-from jonc.kernels import loops
-from jonc.kernels.lags import Lags, no_past
-from jonc.kernels.linalg import matmul, matvec, safe_sqrt, smooth_at_zero, total
+from jonc.numerics import loops
+from jonc.numerics.linalg import matmul, matvec, safe_sqrt, smooth_at_zero, total
 from jonc.problem.sets import ConvexSet, check_set
 from jonc.problem.system import LinearSystem
 
@@ -49,7 +49,7 @@ class _State(eqx.Module):
     optimizer: optax.OptState
 
 
-class DAC(Controller):
+class DAC(AroundGain):
     """Online gradient descent on a linear function of the last `memory` disturbances. It is also called GPC.
 
     `bias` is False for the published controller, a convex set to learn an offset within it, or True to learn any.
@@ -57,13 +57,19 @@ class DAC(Controller):
     descent at 0.01; with an optimiser of your own, `learning_rate` defaults to 1. `radius` bounds ‖M‖.
     """
 
-    gain: Float[Array, "M N"]
     learning_rate: Float[Array, ""] = eqx.field(metadata=checks.POSITIVE)
     radius: Float[Array, ""] = eqx.field(metadata=checks.POSITIVE)
     bias: ConvexSet | None
     learns_bias: bool = eqx.field(static=True)
     memory: int = eqx.field(static=True)
     optimizer: optax.GradientTransformation | None = eqx.field(static=True)
+
+    tuning_grids = {
+        "memory": Grid([1, 3, 8, 30, 100, 300, 1000, 3000], "memory"),
+        "effort": grids.EFFORTS,
+        "learning_rate": grids.STEPS,
+        "radius": grids.RADII,
+    }
 
     def __init__(
         self,
@@ -87,10 +93,6 @@ class DAC(Controller):
         if not isinstance(bias, bool):
             check_set("bias", bias, len(self.gain))
         self.bias, self.learns_bias = None if isinstance(bias, bool) else bias, bias is not False
-
-    def check(self, setup: Setup) -> None:
-        require_state(self, setup)
-        require_stabilising("gain", setup.system, self.gain)
 
     def init(self, setup: Setup, key: PRNGKeyArray) -> _State:
         system, (M, N) = setup.system, self.gain.shape

@@ -22,24 +22,12 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jonc.controllers.controller import Controller, Setup, Step
-from jonc.controllers.quadratics import RIDGE, check_planner, expanded, first_gain, require_curvature
+from jonc.controllers.quadratics import RIDGE, check_planner, first_gain, require_curvature
 from jonc.gains import riccati
-from jonc.kernels import loops
-from jonc.kernels.linalg import (
-    congruence,
-    diagonal,
-    dot,
-    gram,
-    largest,
-    matmul,
-    matvec,
-    once,
-    quadratic_form,
-    ratio,
-    total,
-)
-from jonc.kernels.solvers import solve, solve_definite, solve_semidefinite
-from jonc.problem.costs import Costs
+from jonc.numerics import loops
+from jonc.numerics.linalg import congruence, diagonal, dot, largest, matmul, matvec, quadratic_form, ratio, total
+from jonc.numerics.solvers import solve, solve_definite, solve_semidefinite
+from jonc.problem.costs import Costs, expanded
 from jonc.problem.system import LinearSystem
 from jonc.status import Status, flag
 
@@ -92,7 +80,7 @@ class ForecastLQR(Controller):
     def check(self, setup: Setup) -> None:
         check_planner(self, setup, self._gain)
 
-    def _check_values(self, costs: Costs) -> None:
+    def check_values(self, costs: Costs) -> None:
         require_curvature(self, costs)
 
     def init(self, setup: Setup, key: PRNGKeyArray) -> _State:
@@ -120,41 +108,54 @@ class ForecastLQR(Controller):
         return 16
 
     def replan(self, state: _State) -> _State:
-        ridge = once(SHRINKAGE * diagonal(state.hessian) / jnp.maximum(state.t, 1))
+        ridge = SHRINKAGE * diagonal(state.hessian) / jnp.maximum(state.t, 1)
         correction = -solve_definite(state.hessian + jnp.eye(len(ridge)) * ridge, state.gradient)
         return dataclasses.replace(state, correction=correction)
 
     def act(self, state: _State, x: Float[Array, " N"]) -> Float[Array, " M"]:
-        return once(dot(state.columns.T, state.trust + state.correction)) - matvec(state.design.gain, x)
+        return dot(state.columns.T, state.trust + state.correction) - matvec(state.design.gain, x)
 
     def update(self, state: _State, step: Step) -> _State:
         system, gain, t = state.system, state.design.gain, step.t + 1
-        Q, q, R, r = once(expanded(step.cost, step.x, step.u))
-        w = once(step.next_x - system.step(step.x, step.u))
+        Q, q, R, r = expanded(step.cost, step.x, step.u)
+        w = step.next_x - system.step(step.x, step.u)
 
         # With the correction δ, the state would be `idle + responsesᵀ δ`, and the input `idle_input + inputsᵀ δ`.
-        idle_input = once(dot(state.columns.T, state.trust) - matvec(gain, state.idle))
-        inputs = once(state.columns - matmul(state.responses, gain.T))
-        hessian = state.hessian + gram(state.responses, Q) + gram(inputs, R)
-        in_state, in_input = once((matvec(Q, state.idle) + q, matvec(R, idle_input) + r))
+        idle_input = dot(state.columns.T, state.trust) - matvec(gain, state.idle)
+        inputs = state.columns - matmul(state.responses, gain.T)
+        hessian = state.hessian + congruence(Q, state.responses.T) + congruence(R, inputs.T)
+        in_state, in_input = matvec(Q, state.idle) + q, matvec(R, idle_input) + r
         gradient = state.gradient + dot(state.responses, in_state) + dot(inputs, in_input)
         responses = matmul(state.responses, system.A.T) + matmul(inputs, system.B.T)
 
         rates = jnp.maximum(jnp.asarray(RATES, float), 1 / t.astype(float))[:, None]
-        slopes = once(state.slopes + rates * (jnp.concatenate([q, r]) - state.slopes))
-        disturbances = once(state.disturbances + rates * (w - state.disturbances))
+        slopes = state.slopes + rates * (jnp.concatenate([q, r]) - state.slopes)
+        disturbances = state.disturbances + rates * (w - state.disturbances)
         means = jax.tree.map(lambda mean, new: mean + (new - mean) / t, state.curvatures, (Q, R))
         kept = state.stabilising, state.design
         stabilising, design = loops.cond(
-            t & (t - 1) == 0, lambda: _designed(system, means[0], means[1], kept[0]), lambda: kept
+            t & (t - 1) == 0, lambda: _designed(system, means, state.stabilising), lambda: kept
         )
         columns = jnp.vstack([matmul(slopes, design.from_slopes.T), matmul(disturbances, design.from_disturbance.T)])
         newest = jnp.vstack([jnp.broadcast_to(half[0], half.shape) for half in jnp.split(columns, 2)])
-        misses = once(newest - state.columns)
-        errors = once(state.errors + quadratic_form(design.price, misses))
-        averages = slopes, disturbances, columns, errors, _trust(errors, t)
-        learned = system.step(state.idle, idle_input, w), responses, hessian, gradient, state.correction
-        return _State(system, t, means, stabilising, design, *averages, *learned)
+        misses = newest - state.columns
+        errors = state.errors + quadratic_form(design.price, misses)
+        return dataclasses.replace(
+            state,
+            t=t,
+            curvatures=means,
+            stabilising=stabilising,
+            design=design,
+            slopes=slopes,
+            disturbances=disturbances,
+            columns=columns,
+            errors=errors,
+            trust=_trust(errors, t),
+            idle=system.step(state.idle, idle_input, w),
+            responses=responses,
+            hessian=hessian,
+            gradient=gradient,
+        )
 
     def info(self, state: _State) -> ForecastInfo:
         return ForecastInfo(state.design.gain, state.trust + state.correction)
@@ -165,7 +166,7 @@ class ForecastLQR(Controller):
 
 def _trust(errors: Float[Array, " 14"], t: Int[Array, ""]) -> Float[Array, " 14"]:
     def odds(errors: Float[Array, " 7"]) -> Float[Array, " 7"]:
-        least = once(-largest(-errors))
+        least = -largest(-errors)
         weights = jnp.asarray(ODDS, float) * jnp.exp((least - errors) * ratio(t / 2, least))
         return weights * (1 / total(weights))
 
@@ -176,8 +177,8 @@ def _flat(Q: Float[Array, "N N"], R: Float[Array, "M M"]) -> Array:
     return total(diagonal(Q)) + total(diagonal(R)) == 0
 
 
-def _designed(system: LinearSystem, Q: Array, R: Array, start: Float[Array, "M N"]) -> tuple[Array, _Design]:
-    A, B, flat = system.A, system.B, _flat(Q, R)
+def _designed(system: LinearSystem, means: tuple, start: Float[Array, "M N"]) -> tuple[Array, _Design]:
+    A, B, (Q, R), flat = system.A, system.B, means, _flat(*means)
     gain, P, _ = riccati.improved((A, B, Q + flat * jnp.eye(len(A)), R), start, steps=40, ridge=RIDGE)
     effect = congruence(P, B)
     inverse = solve_semidefinite(R + effect + RIDGE * jnp.eye(len(R)) * effect, jnp.eye(len(R)))

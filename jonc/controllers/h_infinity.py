@@ -12,6 +12,7 @@ import scipy.linalg
 from jaxtyping import Array, Float
 
 from jonc import checks
+from jonc.controllers import grids
 from jonc.controllers.affine import Affine
 from jonc.gains.lqr import host_matrices, required_lqr, spectral_radius, weight
 from jonc.problem.system import LinearSystem
@@ -23,6 +24,8 @@ class HInfinity(Affine):
     """The gain whose worst case is least, for the weights Q and R, which default to the identity. `level` is its γ."""
 
     level: Float[Array, ""]
+
+    tuning_grids = {"effort": grids.FINE_EFFORTS}
 
     def __init__(self, system: LinearSystem, Q: Any = None, R: Any = None, *, offset: Any = 0.0) -> None:
         A, B = host_matrices(system, "HInfinity")

@@ -15,14 +15,15 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from jonc import checks
+from jonc.controllers import grids
 from jonc.controllers.controller import Controller, Setup, Step
-from jonc.controllers.quadratics import RIDGE, check_planner, expanded, first_gain, require_curvature
+from jonc.controllers.quadratics import RIDGE, check_planner, first_gain, require_curvature
 from jonc.gains import riccati
-from jonc.kernels import loops
-from jonc.kernels.linalg import congruence, diagonal, matvec, norm, ratio, total
-from jonc.kernels.solvers import solve
-from jonc.oracles.planning import Rows, Stages, plan
-from jonc.problem.costs import Costs
+from jonc.numerics import loops
+from jonc.numerics.linalg import congruence, diagonal, matvec, norm, ratio, total
+from jonc.numerics.solvers import solve
+from jonc.planning.quadratic import Rows, Stages, plan
+from jonc.problem.costs import Costs, expanded
 from jonc.problem.polytopes import Limits, check_limits, inequalities
 from jonc.problem.sets import Box
 from jonc.problem.system import LinearSystem
@@ -55,6 +56,8 @@ class MPC(Controller):
     horizon: int = eqx.field(static=True)
     _gain: Float[Array, "M N"] = eqx.field(repr=False)
 
+    tuning_grids = {"rate": grids.AVERAGES}
+
     def __init__(
         self,
         system: LinearSystem,
@@ -78,7 +81,7 @@ class MPC(Controller):
     def check(self, setup: Setup) -> None:
         check_planner(self, setup, self._gain)
 
-    def _check_values(self, costs: Costs) -> None:
+    def check_values(self, costs: Costs) -> None:
         require_curvature(self, costs)
 
     def init(self, setup: Setup, key: PRNGKeyArray) -> _State:

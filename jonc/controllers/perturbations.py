@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from jonc import checks
-from jonc.kernels.linalg import safe_sqrt
+from jonc.numerics.linalg import safe_sqrt
 
 Scalar = Float[Array, ""]
 

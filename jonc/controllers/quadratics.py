@@ -1,7 +1,6 @@
 """What the controllers that plan with a Riccati equation take from a cost."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -9,23 +8,11 @@ from jonc import checks
 from jonc.controllers.controller import Controller, Setup, require_state
 from jonc.gains import riccati
 from jonc.gains.lqr import host_lqr, require_stabilisable, require_stabilising
-from jonc.kernels.linalg import matvec
 from jonc.problem.costs import Costs, Quadratic
 from jonc.problem.drawn import signals_in
 from jonc.problem.system import LinearSystem, check_system
 
 RIDGE = 1e-6  # the share of BᵀPB that is added to R, so that R may be 0
-
-
-def expanded(cost: Costs, x: Float[Array, " N"], u: Float[Array, " M"]) -> tuple[Array, Array, Array, Array]:
-    """Q, q, R and r in `½ xᵀQx + q·x + ½ uᵀRu + r·u`: the cost, or for a `Cost` its expansion at (x, u)."""
-    if isinstance(cost, Quadratic):
-        R = jnp.zeros((len(u), len(u))) if cost.R is None else cost.R + cost.R.T
-        q, r = cost.gradient(jnp.zeros_like(x), jnp.zeros_like(u))
-        return cost.Q + cost.Q.T, q, R, r
-    (Q, _), (_, R) = jax.jacfwd(cost.gradient, argnums=(0, 1))(x, u)
-    q, r = cost.gradient(x, u)
-    return Q, q - matvec(Q, x), R, r - matvec(R, u)
 
 
 def first_gain(system: LinearSystem) -> Float[Array, "M N"]:

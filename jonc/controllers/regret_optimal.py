@@ -15,28 +15,30 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jonc import checks
+from jonc.controllers import grids
 from jonc.controllers.affine import Affine
-from jonc.controllers.controller import Controller, Setup, Step, require_state
-from jonc.gains.lqr import host_matrices, require_stabilising, required_lqr, spectral_radius, summed_powers, weight
-from jonc.kernels.linalg import matvec
+from jonc.controllers.controller import AroundGain, Setup, Step
+from jonc.gains.lqr import host_matrices, required_lqr, spectral_radius, summed_powers, weight
+from jonc.numerics.linalg import matvec
 from jonc.problem.system import LinearSystem
 
 _BACK_OFF = 1.002  # at the very least γ, the filter may not be stable
 State = tuple[LinearSystem, Float[Array, " N"]]  # the model, and ξ
 
 
-class RegretOptimal(Controller):
+class RegretOptimal(AroundGain):
     """The least worst-case regret against the clairvoyant, for the weights Q and R. `level` is its γ.
 
     The bound is for a plant that has always been at rest, so that the clairvoyant, too, may act before the first w.
     """
 
-    gain: Float[Array, "M N"]
     offset: Float[Array, " M"]
     level: Float[Array, ""]
     transition: Float[Array, "N N"]
     intake: Float[Array, "N N"]
     readout: Float[Array, "M N"]
+
+    tuning_grids = {"effort": grids.FINE_EFFORTS}
 
     def __init__(self, system: LinearSystem, Q: Any = None, R: Any = None, *, offset: Any = 0.0) -> None:
         A, B = host_matrices(system, "RegretOptimal")
@@ -55,10 +57,6 @@ class RegretOptimal(Controller):
         parts = gain, np.asarray(level), loop - intake @ P, intake, into_input @ Pi
         self.gain, self.level, self.transition, self.intake, self.readout = map(checks.held, parts)
         self.offset = Affine(self.gain, offset).offset
-
-    def check(self, setup: Setup) -> None:
-        require_state(self, setup)
-        require_stabilising("gain", setup.system, self.gain)
 
     def init(self, setup: Setup, key: PRNGKeyArray) -> State:
         return setup.system, jnp.zeros_like(setup.x1)

@@ -8,7 +8,6 @@ cost that the current (M, b) would pay now, had it been played from the start, a
 """
 
 import dataclasses
-import functools
 from typing import Any
 
 import equinox as eqx
@@ -17,15 +16,16 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jonc import checks
-from jonc.controllers.controller import Controller, Setup, Step, require_state
+from jonc.controllers import grids
+from jonc.controllers.controller import AroundGain, Grid, Setup, Step
 from jonc.controllers.dac import Policy, projected
-from jonc.gains.lqr import require_stabilising
+from jonc.controllers.lags import pushed
 from jonc.gains.steady_states import steady_state_map
-from jonc.kernels.lags import pushed
-from jonc.kernels.linalg import dot, matvec, once, total
-from jonc.kernels.sums import mixed
+from jonc.numerics.linalg import dot, matvec, total
+from jonc.numerics.sums import mixed
 from jonc.problem.sets import ConvexSet, check_set
 from jonc.problem.system import LinearSystem
+from jonc.runtime.memo import remembered
 
 
 class _State(eqx.Module):
@@ -38,19 +38,27 @@ class _State(eqx.Module):
     responses: Float[Array, "N M h*N"]  # its derivative in M
 
 
-class Spectral(Controller):
+class Spectral(AroundGain):
     """Online gradient descent on `filters` spectral filters of the last `memory` disturbances.
 
     `gamma` is the slowest rate of decay that the filters are made for. `radius` and `bias` are as for `DAC`; the
     published controller has no bias.
     """
 
-    gain: Float[Array, "M N"]
     filters: Float[Array, "h m"]  # σ_i^¼ φ_i
     learning_rate: Float[Array, ""] = eqx.field(metadata=checks.POSITIVE)
     radius: Float[Array, ""] = eqx.field(metadata=checks.POSITIVE)
     bias: ConvexSet | None
     learns_bias: bool = eqx.field(static=True)
+
+    tuning_grids = {
+        "memory": Grid([1, 8, 32, 100, 300, 1000, 3000], "memory"),
+        "filters": Grid([1, 3, 6, 12, 32], "costly"),
+        "gamma": Grid([0.0, 0.3, 0.8, 0.999], "costly"),
+        "effort": grids.EFFORTS,
+        "learning_rate": grids.STEPS,
+        "radius": grids.RADII,
+    }
 
     def __init__(
         self,
@@ -75,10 +83,6 @@ class Spectral(Controller):
         self.radius = checks.positive("radius", radius)
         self.bias, self.learns_bias = None if isinstance(bias, bool) else bias, bias is not False
 
-    def check(self, setup: Setup) -> None:
-        require_state(self, setup)
-        require_stabilising("gain", setup.system, self.gain)
-
     def init(self, setup: Setup, key: PRNGKeyArray) -> _State:
         (M, N), (h, m) = self.gain.shape, self.filters.shape
         policy = projected(Policy(jnp.zeros((h, M, N)), jnp.zeros(M)), self.radius, self.bias, self.learns_bias)
@@ -90,10 +94,10 @@ class Spectral(Controller):
 
     def update(self, state: _State, step: Step) -> _State:
         system, policy = state.system, state.policy
-        y = once(state.idle + total(once(dot(state.responses, _flat(policy)))) + matvec(state.settle, policy.bias))
-        in_state, in_input = once(step.cost.gradient(y, once(self.act(state, y))))
-        in_y = once(in_state - matvec(self.gain.T, in_input))
-        in_weights = once(mixed(in_y[None], state.responses)[0] + in_input[:, None] * state.features)
+        y = state.idle + total(dot(state.responses, _flat(policy))) + matvec(state.settle, policy.bias)
+        in_state, in_input = step.cost.gradient(y, self.act(state, y))
+        in_y = in_state - matvec(self.gain.T, in_input)
+        in_weights = mixed(in_y[None], state.responses)[0] + in_input[:, None] * state.features
         weights = policy.weights - self.learning_rate * jnp.stack(jnp.split(in_weights, len(self.filters), axis=1))
         bias = policy.bias - self.learning_rate * (matvec(state.settle.T, in_y) + in_input)
 
@@ -103,7 +107,7 @@ class Spectral(Controller):
             state,
             policy=projected(Policy(weights, bias), self.radius, self.bias, self.learns_bias),
             disturbances=disturbances,
-            features=once(jnp.concatenate(list(mixed(self.filters, disturbances)))),
+            features=jnp.concatenate(list(mixed(self.filters, disturbances))),
             idle=matvec(loop, state.idle) + w,
             responses=mixed(loop, state.responses) + system.B[:, :, None] * state.features,
         )
@@ -116,7 +120,7 @@ def _flat(policy: Policy) -> Float[Array, "M h*N"]:
     return jnp.concatenate(list(policy.weights), axis=1)
 
 
-@functools.lru_cache(32)
+@remembered
 def _filters(memory: int, gamma: float) -> Float[np.ndarray, "m m"]:
     powers = np.add.outer(np.arange(memory), np.arange(memory)) + 1
     values, vectors = np.linalg.eigh((1 - gamma) ** powers / powers)

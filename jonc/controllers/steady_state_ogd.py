@@ -16,10 +16,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jonc import checks
-from jonc.controllers.controller import Controller, Setup, Step, require_state
-from jonc.gains.lqr import require_stabilising
+from jonc.controllers import grids
+from jonc.controllers.controller import AroundGain, Grid, Setup, Step
 from jonc.gains.steady_states import steady_state_map
-from jonc.kernels.linalg import matmul, matvec
+from jonc.numerics.linalg import matmul, matvec
 from jonc.oracles.choice import choose_oracle
 from jonc.oracles.implicit import differentiable
 from jonc.oracles.objectives import expansion
@@ -37,21 +37,18 @@ class _State(eqx.Module):
     offset: Float[Array, " M"]
 
 
-class SteadyStateOGD(Controller):
+class SteadyStateOGD(AroundGain):
     """Move a target within the steady states that `gain` reaches with `offsets`, by projected gradient steps."""
 
-    gain: Float[Array, "M N"]
     offsets: ConvexSet
     learning_rate: Float[Array, ""] = eqx.field(metadata=checks.POSITIVE)
+
+    tuning_grids = {"effort": Grid(["bank", *grids.FINE_EFFORTS]), "learning_rate": Grid([0.0, *grids.RATES, 1e30])}
 
     def __init__(self, gain: Any, offsets: ConvexSet, *, learning_rate: ArrayLike = 0.01) -> None:
         self.gain, self.offsets = checks.real_array("gain", gain, ndim=(2,)), offsets
         check_set("offsets", offsets, len(self.gain))
         self.learning_rate = checks.positive("learning_rate", learning_rate, or_zero=True)
-
-    def check(self, setup: Setup) -> None:
-        require_state(self, setup)
-        require_stabilising("gain", setup.system, self.gain)
 
     def init(self, setup: Setup, key: PRNGKeyArray) -> _State:
         G = steady_state_map(setup.system, self.gain)

@@ -8,27 +8,24 @@ Q and R are fixed. The slopes q̄ and r̄ of the costs seen, and the disturbance
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jonc.controllers.controller import Controller, Setup, Step, require_state
-from jonc.controllers.quadratics import expanded
-from jonc.gains.lqr import require_stabilising
-from jonc.kernels.linalg import congruence, matmul, matvec
-from jonc.kernels.solvers import solve, solve_semidefinite
+from jonc.controllers import grids
+from jonc.controllers.controller import AroundGain, Setup, Step
+from jonc.numerics.linalg import congruence, matmul, matvec
+from jonc.numerics.solvers import solve, solve_semidefinite
+from jonc.problem.costs import expanded
 from jonc.problem.system import LinearSystem
 
 State = tuple[LinearSystem, Float[Array, "M 2*N+M"], Float[Array, " 2*N+M"]]  # the model, v's map, and (q̄, r̄, ŵ)
 
 
-class TrackingLQR(Controller):
+class TrackingLQR(AroundGain):
     """`Q` and `R` are Hessians. `rates` are those of the slopes' average and the disturbance's; 0 is the plain mean."""
 
-    gain: Float[Array, "M N"]
     Q: Float[Array, "N N"]
     R: Float[Array, "M M"]
     rates: Float[Array, " 2"]
 
-    def check(self, setup: Setup) -> None:
-        require_state(self, setup)
-        require_stabilising("gain", setup.system, self.gain)
+    tuning_grids = {"effort": grids.EFFORTS, "target_rate": grids.AVERAGES, "disturbance_rate": grids.AVERAGES}
 
     def init(self, setup: Setup, key: PRNGKeyArray) -> State:
         system, (M, N) = setup.system, self.gain.shape

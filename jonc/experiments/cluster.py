@@ -1,16 +1,22 @@
 """The JAX settings of a command-line run: its place in a cluster, and its compilation cache."""
 
+import contextlib
+import hashlib
 import ipaddress
 import os
 import socket
+import tempfile
 import warnings
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import filelock
 import jax
-from jax._src.distributed import global_state
 
-from jonc.kernels.caches import keep_programs
+from jonc.experiments.caches import keep_programs
+
+_HELD: list[Any] = []
 
 
 def join_cluster(distributed: bool, coordinator: str | None, processes: int | None, process_id: int | None) -> None:
@@ -38,15 +44,15 @@ def join_cluster(distributed: bool, coordinator: str | None, processes: int | No
     host, _, port = coordinator.rpartition(":")
     if not (host and port.isdigit() and 0 < int(port) < 65536):
         raise ValueError(f"--coordinator must be HOST:PORT, but is {coordinator!r}.")
-    jax.distributed.initialize(
-        coordinator,
-        processes,
-        process_id,
-        cluster_detection_method="deactivate",
-        coordinator_bind_address=None if process_id else _bind_address(host, port),
-        heartbeat_timeout_seconds=30,
-    )
-    _take_one_gpu(global_state.client, processes, process_id)
+    with _taking_one_gpu(coordinator, process_id):
+        jax.distributed.initialize(  # which waits for every process
+            coordinator,
+            processes,
+            process_id,
+            cluster_detection_method="deactivate",
+            coordinator_bind_address=None if process_id else _bind_address(host, port),
+            heartbeat_timeout_seconds=30,
+        )
 
 
 def cache_compilations() -> None:
@@ -73,12 +79,21 @@ def _bind_address(host: str, port: str) -> str:
     return f"[::]:{port}"
 
 
-def _take_one_gpu(client: Any, processes: int, process_id: int) -> None:
-    """Processes that share a host, and were shown the same GPUs, take one each."""
-    shown = [os.environ.get(name) for name in ("CUDA_VISIBLE_DEVICES", "ROCR_VISIBLE_DEVICES")]
-    own = f"{socket.gethostname()} {shown}"
-    client.key_value_set(f"jonc/host/{process_id}", own)
-    peers = [index for index in range(processes) if client.blocking_key_value_get(f"jonc/host/{index}", 300_000) == own]
+@contextlib.contextmanager
+def _taking_one_gpu(coordinator: str, process_id: int) -> Iterator[None]:
+    """Processes that share a host, and were shown the same GPUs, take one each. Each holds a lock while it lives."""
+    job = [coordinator, socket.gethostname(), *map(os.environ.get, ("CUDA_VISIBLE_DEVICES", "ROCR_VISIBLE_DEVICES"))]
+    folder = Path(tempfile.gettempdir(), f"jonc-{hashlib.sha256(f'{job} {Path.home()}'.encode()).hexdigest()[:16]}")
+    folder.mkdir(exist_ok=True)
+    _HELD.append(filelock.FileLock(folder / f"{process_id}.lock").acquire(timeout=60))
+    yield
+    peers = []
+    with filelock.FileLock(folder / "counting"):
+        for index in sorted(int(path.stem) for path in folder.glob("*.lock")):
+            try:
+                filelock.FileLock(folder / f"{index}.lock").acquire(blocking=False).lock.release()
+            except filelock.Timeout:
+                peers.append(index)
     if len(peers) > 1 and not os.environ.get("JAX_LOCAL_DEVICE_IDS"):
         for maker in ("cuda", "rocm"):
             jax.config.update(f"jax_{maker}_visible_devices", str(peers.index(process_id)))

@@ -12,6 +12,8 @@ from typing import Any
 
 from jonc import checks, limits
 from jonc.controllers.controller import Controller
+from jonc.controllers.grids import RATES
+from jonc.experiments.caches import traced_once
 from jonc.experiments.scenario_tables import SCENARIO_KEYS, ScenarioBuilder
 from jonc.experiments.schema import Experiment, Table, validated
 from jonc.experiments.signal_tables import take, take_kind
@@ -19,12 +21,23 @@ from jonc.experiments.sources import Sources
 from jonc.naming import arguments_for, match, plain
 from jonc.simulation.scenario import Scenario
 from jonc.sweeps.datasets import RESERVED
-from jonc.sweeps.entrants import GRIDS, SCREENING, WIDE, Entrant
+from jonc.sweeps.entrants import SCREENING, Entrant
 from jonc.sweeps.grids import coordinate
-from jonc.sweeps.recipes import KINDS, fitted
+from jonc.sweeps.recipes import KINDS, fitted, grids_of
 from jonc.sweeps.study import Cell, Study, blamed_on
 
 KeyPath = tuple[str, ...]
+
+# What `tune = true` tries. Stored results name their choice by its place in these, so they never change.
+_STANDARD: dict[str, dict[str, list[float]]] = {
+    "batch_ftpl": {
+        "scale": [0.0, 0.03, 0.1, 0.35, 1.0, 3.0],
+        "discount": [1.0, 0.999, 0.997, 0.99, 0.97, 0.9, 0.7, 0.5, 0.1],
+    },
+    "dac": {"learning_rate": [0.0, *RATES], "radius": [0.01, 0.1, 1.0, 10.0, 100.0]},
+    "steady_state_ogd": {"learning_rate": [0.0, *RATES]},
+    "lqr": {"R": [10.0**power for power in range(-4, 7)]},
+}
 
 
 def plan(experiment: Experiment, sources: Sources) -> Study:
@@ -48,6 +61,7 @@ def plan(experiment: Experiment, sources: Sources) -> Study:
         cells,
         key=checks.seeded(experiment.seed),
         one_off=True,
+        call=traced_once,
         benchmarks=tuple(dict.fromkeys(experiment.benchmarks)),
         **experiment.model_dump(include={"trials", "tuning_trials", "block", "curves", "time_updates"}),
     )
@@ -107,14 +121,14 @@ def _entrant(table: Table, build: ScenarioBuilder) -> Entrant:
         name: build.wrapper(name, None if name in own else take(table, name), False if kind == "python" else None)
         for name in ("observed", "safe")
     }
-    screening = SCREENING if tune == "wide" or (tune is True and kind not in GRIDS) else 0
+    screening = SCREENING if tune == "wide" or (tune is True and kind not in _STANDARD) else 0
     if tune in (True, "wide"):  # a standard grid, less what the file fixes
-        grids = WIDE if screening else GRIDS
-        if kind not in grids:
+        grids = grids_of(make) if screening else _STANDARD[kind]
+        if not grids and kind in ("python", "affine"):
             raise ValueError(f"A {kind} controller has no standard grid; give tune a table of lists.")
         fixed = set(map(plain, table)) | ({"scale"} if "eta" in map(plain, table) else set())
         fixed |= {"effort"} if screening and fixed & {"gain", "q", "r"} else set()
-        tune = {name: values for name, values in grids[kind].items() if plain(name) not in fixed}
+        tune = {name: values for name, values in grids.items() if plain(name) not in fixed}
     if not (tune is False or isinstance(tune, dict)):
         raise ValueError(f'tune must be true, false, "wide" or a table of lists, but is {tune!r}.')
     if both := set(map(plain, table)) & set(map(plain, tune or {})):

@@ -16,8 +16,8 @@ from pandas.tseries.api import guess_datetime_format
 from jonc import limits
 from jonc.files.cells import without_unit
 from jonc.files.tables import Table
-from jonc.kernels.threads import side_by_side
 from jonc.naming import plain
+from jonc.runtime.threads import side_by_side
 
 _DAY = 86_400.0
 _NAMES = {"time", "t", "timestamp", "time_s", "seconds", "elapsed", "epoch", "x_value", "zeit", "temps", "tiempo"}

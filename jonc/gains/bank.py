@@ -12,10 +12,9 @@ from jonc import checks
 from jonc.gains.certificates import Certificate, halves, halving_time, least_kappa, strong_stability
 from jonc.gains.lqr import host_matrices, require_stabilising, spectral_radius
 from jonc.gains.search import search_gains
-from jonc.kernels import loops
-from jonc.kernels.caches import computed_once
-from jonc.kernels.linalg import matmul
-from jonc.kernels.solvers import is_definite
+from jonc.numerics import loops
+from jonc.numerics.linalg import matmul
+from jonc.numerics.solvers import is_definite
 from jonc.problem.system import LinearSystem
 
 # A changed plant or gain may leave this much of an error after a batch, where the certificate says ½. The slack lets
@@ -30,11 +29,11 @@ class GainBank(eqx.Module):
     for every gain, so that switching among them every H steps is stable.
     """
 
-    gains: Float[Array, "size M N"]
-    gamma: Float[np.float64, ""]
-    kappa: Float[np.float64, ""]
+    gains: Float[Array, "size M N"] = eqx.field(metadata=checks.GAIN)
+    gamma: Float[np.float64, ""] = eqx.field(metadata=checks.FIXED)
+    kappa: Float[np.float64, ""] = eqx.field(metadata=checks.FIXED)
     batch_length: int = eqx.field(static=True)
-    _certified: tuple[Array, Array, Array] = eqx.field(repr=False)  # the A, B and gains that were certified
+    _certified: tuple[Array, Array, Array] = eqx.field(repr=False, metadata=checks.FIXED)  # A, B and the gains
     _requested: tuple[bool, bool] = eqx.field(static=True, repr=False)  # whether the user set gamma, and kappa
 
     @classmethod
@@ -55,7 +54,7 @@ class GainBank(eqx.Module):
         A, B = host_matrices(system, "GainBank.sample")
         _check_limits(gamma, kappa)
         rng = np.random.default_rng(np.asarray(jax.random.key_data(checks.random_key(key))))
-        gains, gamma = computed_once(search_gains, A, B, checks.count("size", size), gamma, kappa, rng)
+        gains, gamma = search_gains(A, B, checks.count("size", size), gamma, kappa, rng)
         return cls.certify(system, gains, gamma=gamma, kappa=kappa)
 
     @classmethod
@@ -125,7 +124,8 @@ def still_certified(bank: GainBank, system: LinearSystem) -> Bool[Array, ""]:
 
     pairs = zip(bank._certified, (system.A, system.B, bank.gains), strict=True)
     unchanged = jnp.stack([jnp.array_equal(then, now) for then, now in pairs]).all()
-    return loops.only_if(~unchanged, lambda _: loops.scan(also, jnp.array(True), bank.gains)[0], jnp.array(True))
+    # A loop of at most one turn is skipped unless some trial needs it. Under `vmap`, a `cond` never is.
+    return loops.iterate(lambda yes: (loops.scan(also, yes, bank.gains)[0], ~yes), jnp.array(True), 1, ~unchanged)[0]
 
 
 def check_bank(bank: GainBank, system: LinearSystem) -> None:
@@ -139,7 +139,6 @@ def check_bank(bank: GainBank, system: LinearSystem) -> None:
         )
 
 
-@checks.not_repeated
 def suits(bank: GainBank, system: LinearSystem) -> bool:
     """`still_certified` on the host. What cannot be read passes."""
     now = system.A, system.B, bank.gains

@@ -8,8 +8,8 @@ from jaxtyping import Array, Float
 
 from jonc import checks
 from jonc.gains.lqr import compiled_lqr, hidden_mode, host_lqr, weight
-from jonc.kernels.linalg import congruence, matmul
-from jonc.kernels.solvers import solve_semidefinite
+from jonc.numerics.linalg import congruence, matmul
+from jonc.numerics.solvers import solve_semidefinite
 from jonc.problem.system import LinearSystem, check_system
 
 

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from jonc import checks
 from jonc.gains import riccati
-from jonc.kernels.linalg import matmul
+from jonc.numerics.linalg import matmul
 from jonc.problem.system import LinearSystem, check_system
 
 

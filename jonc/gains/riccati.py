@@ -12,21 +12,10 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jonc.kernels import loops
-from jonc.kernels.linalg import (
-    congruence,
-    diagonal,
-    epsilon,
-    frozen,
-    largest,
-    matmul,
-    norm,
-    ratio,
-    total,
-    with_derivatives_of,
-)
-from jonc.kernels.recomputing import searched
-from jonc.kernels.solvers import solve, solve_semidefinite
+from jonc._xla.recomputing import searched
+from jonc.numerics import loops
+from jonc.numerics.linalg import congruence, diagonal, epsilon, frozen, matmul, norm, ratio, with_derivatives_of
+from jonc.numerics.solvers import solve, solve_semidefinite
 
 Square = Float[Array, "N N"]
 Gain = Float[Array, "M N"]
@@ -41,16 +30,16 @@ def improved(problem: Problem, gain: Gain, *, steps: int, ridge: float = 0.0) ->
     """
     fixed, gain = frozen((problem, gain))
 
-    def newton(state: tuple) -> tuple:
-        known, cost, gain, _, count = state
+    def newton(state: tuple[Gain, Square, Gain, Array]) -> tuple[tuple, Array]:
+        known, cost, gain, first = state
         R = fixed[3] + ridge * _diagonal_of(congruence(cost, fixed[1]))
         P, decays = _cost_of((*fixed[:3], R), gain, _until_settled)
-        moved = total(total(jnp.abs(P - cost) * ratio(1.0, _scales(P)))) > 100 * len(P) * epsilon()
+        moved = (jnp.abs(P - cost) * ratio(1.0, _scales(P))).sum() > 100 * len(P) * epsilon()
         known, P = loops.chosen(decays, (gain, P), (known, cost))
-        return known, P, _best_gain((*fixed[:3], R), P), decays & (moved | (count == 0)), count + 1
+        return (known, P, _best_gain((*fixed[:3], R), P), jnp.array(False)), decays & (moved | first)
 
-    first = gain, jnp.zeros_like(fixed[0]), gain, jnp.array(True), 0
-    gain, P, _, going, _ = searched(loops.while_loop(lambda state: state[3] & (state[4] < steps), newton, first))
+    start = gain, jnp.zeros_like(fixed[0]), gain, jnp.array(True)
+    (gain, P, _, _), going = searched(loops.iterate(newton, start, steps))
     for _ in range(2):
         A, B, Q, R = problem
         ridged = A, B, Q, R + ridge * _diagonal_of(congruence(P, B))
@@ -65,14 +54,14 @@ def stabilising(A: Square, B: Float[Array, "N M"]) -> Gain:
     scale = ratio(1.0, norm(B.T))
     unit, identity = B * scale, jnp.eye(len(A))
 
-    def double(state: tuple) -> tuple:
-        F, G, H, count = state
+    def double(state: tuple[Square, Square, Square]) -> tuple[tuple, Array]:
+        F, G, H = state
         solved = solve(identity + matmul(G, H), jnp.hstack([F, G]))
         WF, WG = solved[:, : len(A)], solved[:, len(A) :]
-        return matmul(F, WF), G + matmul(F, matmul(WG, F.T)), H + matmul(F.T, matmul(H, WF)), count + 1
+        F, G, H = matmul(F, WF), G + matmul(F, matmul(WG, F.T)), H + matmul(F.T, matmul(H, WF))
+        return (F, G, H), _large(F)
 
-    first = A, matmul(unit, unit.T), identity, 0
-    P = loops.while_loop(lambda state: _large(state[0]) & (state[3] < _DOUBLINGS), double, first)[2]
+    (_, _, P), _ = loops.iterate(double, (A, matmul(unit, unit.T), identity), _DOUBLINGS, _large(A))
     return scale[:, None] * _best_gain((A, unit, identity, jnp.eye(len(scale))), P)
 
 
@@ -96,10 +85,11 @@ def _doubled(power: Square, P: Square) -> tuple[Square, Square]:
 
 
 def _until_settled(power: Square, P: Square) -> tuple[Square, Square]:
-    def unfinished(state: tuple) -> Array:
-        return _large(state[0]) & (state[2] < _DOUBLINGS)
+    def double(state: tuple[Square, Square]) -> tuple[tuple, Array]:
+        power, P = _doubled(*state)
+        return (power, P), _large(power)
 
-    return loops.while_loop(unfinished, lambda state: (*_doubled(*state[:2]), state[2] + 1), (power, P, 0))[:2]
+    return loops.iterate(double, (power, P), _DOUBLINGS, _large(power))[0]
 
 
 def _every_doubling(power: Square, P: Square) -> tuple[Square, Square]:
@@ -108,7 +98,7 @@ def _every_doubling(power: Square, P: Square) -> tuple[Square, Square]:
 
 
 def _large(power: Square) -> Bool[Array, ""]:
-    return ~(largest(largest(jnp.abs(power))) < epsilon())
+    return ~(jnp.abs(power).max() < epsilon())
 
 
 def _scales(P: Square) -> Square:

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jonc.gains.bank import GainBank, check_bank
-from jonc.kernels.linalg import congruence, frozen, matmul, matvec, precise_matmul
-from jonc.kernels.solvers import inverse, orthonormalising, solve
+from jonc.numerics.linalg import congruence, frozen, matmul, matvec, precise_matmul
+from jonc.numerics.solvers import inverse, orthonormalising, solve
 from jonc.problem.sets import ConvexSet, check_set
 from jonc.problem.system import LinearSystem
 

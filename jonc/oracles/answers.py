@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jonc.gains.steady_states import SteadyStates
-from jonc.kernels.linalg import epsilon, matvec
+from jonc.numerics.linalg import epsilon, matvec
 from jonc.oracles.objectives import Point
 
 Index = Int[Array, ""]

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from jonc.gains.steady_states import SteadyStates
-from jonc.kernels.linalg import diagonal, dot, each_matvec, epsilon, largest, matvec, norm, once, quadratic_form, ratio
-from jonc.kernels.solvers import pivot_floor, solve_raised
+from jonc.numerics.linalg import diagonal, dot, each_matvec, epsilon, largest, matvec, norm, quadratic_form, ratio
+from jonc.numerics.solvers import pivot_floor, solve_raised
 from jonc.oracles.objectives import Local, Point, QuadraticObjective
 from jonc.problem.sets import ConvexSet, extent
 
@@ -36,13 +36,13 @@ def descent_left(gradient: Point, v: Point, offsets: ConvexSet) -> Scalar:
 
 def support(normals: Float[Array, "size M"], offsets: ConvexSet) -> Float[Array, " size"]:
     """`max_{s∈U} n·s` for each row n."""
-    return once(dot(normals, jax.vmap(offsets.extreme_point)(normals)))
+    return dot(normals, jax.vmap(offsets.extreme_point)(normals))
 
 
 def cuts(at: Local, Z: SteadyStates) -> Float[Array, " size"]:
-    noise = once(gradient_noise(at.hessian, at.gradient, at.point, at.value))
+    noise = gradient_noise(at.hessian, at.gradient, at.point, at.value)
     normals = denoised(-each_matvec(Z.maps.mT, at.gradient), each_matvec(jnp.abs(Z.maps.mT), noise))
-    return once(at.value - dot(at.gradient, at.point)) - support(normals, Z.offsets)
+    return at.value - dot(at.gradient, at.point) - support(normals, Z.offsets)
 
 
 def search_radius(at: Local, offsets: ConvexSet) -> Point:
@@ -65,18 +65,18 @@ class FreeMinimum(eqx.Module):
         solved = solve_raised(f.curvature, jnp.column_stack([-f.slope, jnp.eye(M)]), pivot_floor(scales, M))
         condition = dot(scales, diagonal(solved[:, 1:]))
         trust = jnp.where(largest(scales <= 1e-20), 0, jnp.maximum(1 - 8 * M * epsilon() * condition, 0))
-        solved = once(jnp.where(trust > 0, solved, 0))
+        solved = jnp.where(trust > 0, solved, 0)
         point = solved[:, 0]
         value = jnp.where(trust > 0, f(point), -jnp.inf)
-        return cls(point, once(value), solved[:, 1:], once(trust))
+        return cls(point, value, solved[:, 1:], trust)
 
     def beyond(self, clearance: Float[Array, " size"], slopes: Float[Array, "... M"]) -> Float[Array, " size"]:
         """The distance bound, for sets that end `clearance` short of the minimum along `slopes`."""
-        spread = once(quadratic_form(self.inverse, slopes))
+        spread = quadratic_form(self.inverse, slopes)
         clearance = jnp.where(clearance > 0, clearance, 0)
         return self.value + self.trust * clearance * (clearance / (2 * spread + 1e-35))
 
     def along(self, normals: Float[Array, "size M"], Z: SteadyStates) -> Float[Array, " size"]:
         """The distance bound of each gain, along a normal of its own in the space of offsets."""
         slopes = each_matvec(Z.inverse_maps.mT, normals)
-        return self.beyond(once(dot(slopes, self.point)) - support(normals, Z.offsets), slopes)
+        return self.beyond(dot(slopes, self.point) - support(normals, Z.offsets), slopes)

@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 from jax.lax import stop_gradient
 
-from jonc.kernels.linalg import diagonal, epsilon, largest, matvec, norm, ratio, total, variation
-from jonc.kernels.solvers import solve_semidefinite
+from jonc.numerics.linalg import diagonal, epsilon, largest, matvec, norm, ratio, total, variation
+from jonc.numerics.solvers import solve_semidefinite
 from jonc.oracles.objectives import Objective, Point
 from jonc.problem.sets import ConvexSet, extent
 

@@ -10,16 +10,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
 from jonc.gains.steady_states import Subspace
-from jonc.kernels.linalg import RunningSum, frozen, once
-from jonc.kernels.sums import BLOCK, sum_of_first
-from jonc.oracles.objectives import (
-    Local,
-    Objective,
-    Point,
-    QuadraticObjective,
-    TranslatedCost,
-    expansion,
-)
+from jonc.numerics.linalg import RunningSum, frozen
+from jonc.numerics.sums import BLOCK, sum_of_first
+from jonc.oracles.objectives import Local, Objective, Point, QuadraticObjective, TranslatedCost, expansion
 from jonc.problem.costs import Costs, Quadratic, split_time
 
 Factor = Float[ArrayLike, ""]
@@ -121,13 +114,13 @@ class _SummedCosts(Objective):
         return jax.vmap(term)(past.rows, jnp.arange(len(past.rows.state_shift), dtype=jnp.int32)).sum()
 
     def local(self, y: Point) -> Local:
-        past, point = self.history, once(self.history.subspace(y))
+        past, point = self.history, self.history.subspace(y)
 
         def term(row: TranslatedCost, t: Int[Array, ""]) -> tuple[Array, Point, Array]:
             cost, space = self._cost(row, past.shared), past.subspace
             slopes, change = jax.linearize(cost.gradient, *point)
-            columns = jax.vmap(lambda z, u: space.pull_back(*once(change(z, u))), in_axes=1)
-            parts = once(cost(*point)), space.pull_back(*once(slopes)), columns(space.state_basis, space.input_basis)
+            columns = jax.vmap(lambda z, u: space.pull_back(*change(z, u)), in_axes=1)
+            parts = cost(*point), space.pull_back(*slopes), columns(space.state_basis, space.input_basis)
             return jax.tree.map(lambda part: self._weight(t) * part, parts)
 
         return Local(y, *sum_of_first(past.count, term, past.rows))

@@ -6,6 +6,7 @@ with the lowest bound.
 """
 
 import dataclasses
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -13,8 +14,8 @@ from jaxtyping import Array, Bool, Float
 
 from jonc import checks
 from jonc.gains.steady_states import SteadyStates
-from jonc.kernels import loops
-from jonc.kernels.linalg import diagonal, dot, epsilon, higher, matvec, norm, once, ratio, total
+from jonc.numerics import loops
+from jonc.numerics.linalg import diagonal, dot, epsilon, higher, matvec, norm, ratio, total
 from jonc.oracles.answers import Found, Index, Solution, first_of_the_least, tie
 from jonc.oracles.bounds import cuts, denoised, descent_left, gradient_noise, search_radius
 from jonc.oracles.objectives import Local, Objective, Point, QuadraticObjective, expansion
@@ -32,6 +33,18 @@ class _Visit(eqx.Module):
     at: Local  # in the coordinates that all gains share
 
 
+class _Cutting(NamedTuple):
+    gain: Index  # the gain and the offset to visit next
+    offset: Point
+    anchor: _Visit  # where that step was taken from
+    best: _Visit
+    damping: Float[Array, ""]
+    age: Index  # of the descent within this gain
+    bounds: Float[Array, " size"]
+    closed: Bool[Array, " size"]
+    going: Bool[Array, ""]
+
+
 class NewtonOracle(Oracle):
     """For any smooth cost over a `Box` or a `Ball`, however ill-conditioned. A gain gets at most `steps` steps."""
 
@@ -41,20 +54,21 @@ class NewtonOracle(Oracle):
         checks.count("steps", self.steps)
 
     def minimise(self, objective: Objective, offsets: ConvexSet, start: Point, accuracy: Float[Array, ""]) -> Point:
-        def iterate(state: tuple) -> tuple:
-            at, damping, count = state
+        def unfinished(at: Local) -> Array:
+            slope = denoised(at.gradient, gradient_noise(at.hessian, at.gradient, at.point, at.value))
+            return descent_left(slope, at.point, offsets) > accuracy
+
+        def descend(state: tuple[Local, Array]) -> tuple[tuple, Array]:
+            at, damping = state
             at = at if objective.convex else _convexified(at)
             new = objective.local(_step(at, offsets, damping))
             better = _improves(at, new, offsets)
-            return loops.chosen(better, new, at), _adapted(damping, better), count + 1
+            at, damping = loops.chosen(better, new, at), _adapted(damping, better)
+            return (at, damping), unfinished(at) & (damping < _STALLED)
 
-        def unfinished(state: tuple) -> Array:
-            at, damping, count = state
-            slope = denoised(at.gradient, gradient_noise(at.hessian, at.gradient, at.point, at.value))
-            return (descent_left(slope, at.point, offsets) > accuracy) & (count < self.steps) & (damping < _STALLED)
-
-        first = objective.local(offsets.project(start)), jnp.full((), _FIRST_DAMPING), 0
-        return loops.while_loop(unfinished, iterate, first)[0].point
+        first = objective.local(offsets.project(start))
+        (at, _), _ = loops.iterate(descend, (first, jnp.full((), _FIRST_DAMPING)), self.steps, unfinished(first))
+        return at.point
 
     def _search(self, f: Objective, Z: SteadyStates, last: Solution, at_rest: Array) -> Found:
         if not f.convex or type(self).minimise is not NewtonOracle.minimise:
@@ -71,10 +85,10 @@ class NewtonOracle(Oracle):
     def _by_cuts(self, f: Objective, Z: SteadyStates, last: Solution, at_rest: Array) -> tuple[_Visit, Array]:
         indices = jnp.arange(len(Z.maps), dtype=jnp.int32)
 
-        def visit(state: tuple) -> tuple:
+        def visit(state: _Cutting) -> _Cutting:
             k, v, anchor, best, damping, age, bounds, closed, _ = state
             new, basis = _Visit(k, v, f.local(matvec(Z.maps[k], v))), Z.maps[k]
-            bounds = once(higher(bounds, cuts(new.at, Z)))
+            bounds = higher(bounds, cuts(new.at, Z))
             old, now = (each.at.through(basis, each.offset) for each in (anchor, new))
             better = (age == 0) | _improves(old, now, Z.offsets)
             anchor, damping = loops.chosen(better, new, anchor), _adapted(damping, better)
@@ -89,18 +103,18 @@ class NewtonOracle(Oracle):
             turn = jnp.where(indices == k, waiting, jnp.inf).min() == jnp.inf
             k = jnp.where(turn, first_of_the_least(waiting), k)
             anchor, damping, age = loops.chosen(
-                turn, (best, jnp.asarray(_FIRST_DAMPING), 0), (anchor, damping, age + 1)
+                turn, (best, jnp.asarray(_FIRST_DAMPING), 0 * age), (anchor, damping, age + 1)
             )
             origin = jnp.where(turn, matvec(Z.inverse_maps[k], anchor.at.point), anchor.offset)
             v = _step(anchor.at.through(Z.maps[k], origin), Z.offsets, damping)
-            return k, v, anchor, best, damping, age, bounds, closed, waiting.min() < jnp.inf
+            return _Cutting(k, v, anchor, best, damping, age, bounds, closed, waiting.min() < jnp.inf)
 
         M, start = len(last.offset), Z.offsets.project(last.offset)
         blank = _Visit(last.gain_index, start, Local(start, jnp.zeros(()), jnp.zeros(M), jnp.zeros((M, M))))
         unknown = jnp.full(len(indices), -jnp.inf, float), indices < 0, jnp.array(True)
-        first = last.gain_index, start, blank, blank, jnp.full((), _FIRST_DAMPING, float), jnp.int32(0), *unknown
-        _, _, _, best, _, _, bounds, _, _ = loops.while_loop(lambda state: state[-1], visit, first)
-        return best, bounds.min()
+        first = _Cutting(last.gain_index, start, blank, blank, jnp.full((), _FIRST_DAMPING), jnp.int32(0), *unknown)
+        found = loops.while_loop(lambda state: state.going, visit, first)
+        return found.best, found.bounds.min()
 
 
 def _step(at: Local, offsets: ConvexSet, damping: Array) -> Point:

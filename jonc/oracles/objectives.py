@@ -10,7 +10,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
 from jonc.gains.steady_states import Subspace
-from jonc.kernels.linalg import congruence, dot, matvec, once
+from jonc.numerics.linalg import congruence, dot, matvec
 from jonc.problem.costs import Costs, Quadratic
 
 Point = Float[Array, " M"]
@@ -82,7 +82,7 @@ class QuadraticObjective(Objective):
         return QuadraticObjective(congruence(self.curvature, basis), matvec(basis.T, self.slope))
 
     def tilted(self, slope: Point) -> "QuadraticObjective":
-        return QuadraticObjective(*once((self.curvature, self.slope + slope)))
+        return QuadraticObjective(*(self.curvature, self.slope + slope))
 
 
 def expansion(hessian: Float[Array, "M M"], gradient: Point, at: Point) -> QuadraticObjective:

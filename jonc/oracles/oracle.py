@@ -12,10 +12,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jonc import checks
+from jonc._xla.layout import vmap_inner
+from jonc._xla.recomputing import searched
 from jonc.gains.steady_states import SteadyStates
-from jonc.kernels.layout import vmap_inner
-from jonc.kernels.linalg import dot, epsilon, frozen, matvec, norm, ratio
-from jonc.kernels.recomputing import searched
+from jonc.numerics.linalg import dot, epsilon, frozen, matvec, norm, ratio
 from jonc.oracles.answers import Found, Solution, first_of_the_best, tie
 from jonc.oracles.bounds import FreeMinimum, denoised, descent_left, gradient_noise, search_radius
 from jonc.oracles.implicit import differentiable

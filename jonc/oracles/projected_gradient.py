@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jonc import checks
+from jonc._xla.layout import vmap_inner
 from jonc.gains.steady_states import SteadyStates
-from jonc.kernels import loops
-from jonc.kernels.layout import vmap_inner
-from jonc.kernels.linalg import diagonal, dot, epsilon, matvec, norm, once, ratio, total
+from jonc.numerics import loops
+from jonc.numerics.linalg import diagonal, dot, epsilon, matvec, norm, ratio, total
 from jonc.oracles.answers import Solution
 from jonc.oracles.bounds import denoised, descent_left, gradient_noise, search_radius
 from jonc.oracles.objectives import Local, Objective, Point, QuadraticObjective
@@ -38,25 +38,24 @@ class ProjectedGradient(Oracle):
             ahead = v + momentum * (v - before)
             gradient = objective.gradient(ahead)
             if quadratic:
-                return once(offsets.project(ahead - lengths * gradient)), v, caution
+                return offsets.project(ahead - lengths * gradient), v, caution
             # The curvature at the start bounds nothing elsewhere, so shorten any step that meets more of it.
             moved = offsets.project(ahead - lengths / caution * gradient)
             step = moved - ahead
             safe = dot(objective.gradient(moved) - gradient, step) <= 1.01 * caution * dot(step, ratio(step, lengths))
             return jnp.where(safe, moved, v), v, jnp.where(safe, 0.9 * caution, 3 * caution)
 
-        def burst(carry: tuple) -> tuple:
-            state, age, count, _ = carry
+        def burst(carry: tuple[tuple, Array]) -> tuple[tuple, Array]:
+            state, age = carry
             step = functools.partial(descend, (age + 2) / (age + 5))
             v, before, _ = state = loops.fori_loop(0, size, step, state, unroll=quadratic)
             gradient = objective.gradient(v)
             age = jnp.where(dot(gradient, v - before) > 0, 0, age + size)  # restart where momentum leads uphill
             slope = denoised(gradient, gradient_noise(at.hessian, gradient, v, 0.0 if quadratic else at.value))
-            unfinished = (descent_left(slope, v, offsets) > accuracy) & (count + size < self.steps)
-            return state, age, count + size, unfinished
+            return (state, age), descent_left(slope, v, offsets) > accuracy
 
-        first = (start, start, jnp.ones(())), jnp.zeros(()), 0, jnp.array(True)
-        return loops.while_loop(lambda carry: carry[3], burst, first)[0][0]
+        ((v, _, _), _), _ = loops.iterate(burst, ((start, start, jnp.ones(())), jnp.zeros(())), -(-self.steps // size))
+        return v
 
     def _starts(self, f: Objective, Z: SteadyStates, last: Solution, accuracy: Array) -> Float[Array, "size M"]:
         """Many gains reach the held gain's best point, so it is found once, and offered to all."""
@@ -64,8 +63,8 @@ class ProjectedGradient(Oracle):
         lead = matvec(held, self.minimise(f.through(held), Z.offsets, last.offset, accuracy / 8))
 
         def better(basis: Float[Array, "M M"], back: Float[Array, "M M"], own: Point) -> Point:
-            mine, offered = f.through(basis), once(Z.offsets.project(matvec(back, lead)))
-            return jnp.where(once(mine(offered) - mine(own)) < 0, offered, own)
+            mine, offered = f.through(basis), Z.offsets.project(matvec(back, lead))
+            return jnp.where(mine(offered) - mine(own) < 0, offered, own)
 
         return vmap_inner(better)(Z.maps, Z.inverse_maps, last.candidates)
 
@@ -80,6 +79,6 @@ def _step_lengths(at: Local, offsets: ConvexSet, quadratic: bool) -> Point:
         radius = search_radius(at, offsets)
         floor = dot(slopes, radius) / radius / radius
     if isinstance(offsets, Box):
-        scale, floor = once((jnp.sqrt(diagonal(H)), floor))
+        scale, floor = jnp.sqrt(diagonal(H)), floor
         return ratio(1.0, jnp.maximum(scale * total(ratio(H, scale)), floor))
     return jnp.broadcast_to(ratio(1.0, jnp.maximum(norm(norm(H)), total(floor) / len(floor) ** 2)), floor.shape)

@@ -8,10 +8,11 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jonc._xla.layout import either, vmap_inner
 from jonc.gains.steady_states import SteadyStates
-from jonc.kernels import loops, small_box
-from jonc.kernels.layout import vmap_inner
-from jonc.kernels.linalg import dot, each_matvec, either, higher, matvec, once
+from jonc.numerics import loops
+from jonc.numerics.linalg import dot, each_matvec, higher, matvec
+from jonc.oracles import small_box
 from jonc.oracles.answers import Found, Index, Solution, first_of_the_best, first_of_the_least, rank, tie
 from jonc.oracles.bounds import FreeMinimum, denoised, descent_left, gradient_noise, support
 from jonc.oracles.objectives import Point, QuadraticObjective
@@ -53,24 +54,24 @@ def _screened(f: QuadraticObjective, Z: SteadyStates, last: Solution) -> Found:
         k = first_of_the_least(known.waiting)
         start = Z.offsets.project(matvec(Z.inverse_maps[k], matvec(Z.maps[known.index], known.offset)))
         own = f.through(Z.maps[k])
-        v = minimise_quadratic(own, Z.offsets, once(jnp.where(k == held, last.offset, start)))
-        gradient = once(own.gradient(v))
-        gradient, value = once((denoised(gradient, gradient_noise(own.curvature, gradient, v)), own(v)))
+        v = minimise_quadratic(own, Z.offsets, jnp.where(k == held, last.offset, start))
+        gradient = own.gradient(v)
+        gradient, value = denoised(gradient, gradient_noise(own.curvature, gradient, v)), own(v)
         margin = jnp.where(rank(k, held) < rank(known.index, held), tie(value), -tie(value))
         wins = (value <= known.value + margin) | (k == held)
-        index, offset, least = once(loops.chosen(wins, (k, v, value), (known.index, known.offset, known.value)))
+        index, offset, least = loops.chosen(wins, (k, v, value), (known.index, known.offset, known.value))
 
         # The set of gain k ends at v, and faces along `slope`. That direction bounds every gain.
         slope = -each_matvec(Z.inverse_maps[k].T, gradient)
-        level, own_bound = once((value - dot(gradient, v), value - descent_left(gradient, v, Z.offsets)))
+        level, own_bound = value - dot(gradient, v), value - descent_left(gradient, v, Z.offsets)
         shared = each_matvec(Z.maps.mT, slope)
         reach = support(shared, Z.offsets)
-        raised = once(higher(level - reach, free.beyond(once(dot(slope, free.point)) - reach, slope)))
+        raised = higher(level - reach, free.beyond(dot(slope, free.point) - reach, slope))
         normals = either((raised > known.bounds)[:, None], shared, known.normals)
-        bounds = once(higher(known.bounds, jnp.where(indices == k, own_bound, raised)))
+        bounds = higher(known.bounds, jnp.where(indices == k, own_bound, raised))
 
         # A gain before the best one wins a tie, unless the best is the held one.
-        before, ties, beats = once((jnp.where(index == held, 0, index), least + tie(least), least - tie(least)))
+        before, ties, beats = jnp.where(index == held, 0, index), least + tie(least), least - tie(least)
         waiting = (indices != k) & (known.waiting < jnp.inf) & (bounds < jnp.where(indices < before, ties, beats))
         return _Search(index, offset, least, bounds, normals, jnp.where(waiting, bounds, jnp.inf))
 

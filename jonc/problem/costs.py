@@ -12,10 +12,10 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
 from jonc import checks
-from jonc.kernels.linalg import dot, matvec, off_zero
-from jonc.kernels.threads import tracing
+from jonc.numerics.linalg import dot, matvec, off_zero
 from jonc.problem.drawn import as_pytree, floats_as_arrays, is_signal
 from jonc.problem.system import LinearSystem
+from jonc.runtime.threads import tracing
 
 
 class Costs(eqx.Module):
@@ -29,7 +29,7 @@ class Costs(eqx.Module):
 
     @abc.abstractmethod
     def _varies(self) -> PyTree:
-        """A mask, shaped like this object or a prefix of it, of the leaves that lead with time."""
+        """A mask, shaped like this object, of the leaves that lead with time."""
 
     def gradient(self, x: Float[Array, " N"], u: Float[Array, " M"]) -> tuple[Float[Array, " N"], Float[Array, " M"]]:
         """The gradient of one step's cost in the state and in the input."""
@@ -39,15 +39,11 @@ class Costs(eqx.Module):
         """The point at which to take slopes. Every run starts at 0, where that of `norm(u)**2` comes out as NaN."""
         return off_zero(x), off_zero(u)
 
-    @abc.abstractmethod
-    def _timed(self) -> list[Any]:
-        """The leaves that lead with time."""
-
     @property
     def horizon(self) -> int | None:
         """The number of steps, or None if no array leads with time."""
-        leaves = self._timed()
-        lengths = sorted({leaf.shape[0] for leaf in leaves if not is_signal(leaf)})
+        pairs = zip(jax.tree.leaves(self, is_leaf=is_signal), jax.tree.leaves(self._varies()), strict=True)
+        lengths = sorted({leaf.shape[0] for leaf, varies in pairs if varies and not is_signal(leaf)})
         if len(lengths) > 1:
             raise ValueError(f"The horizons of the costs' fields disagree: they lead with {lengths} steps.")
         return lengths[0] if lengths else None
@@ -132,10 +128,6 @@ class Quadratic(Costs):
 
         return jax.tree.map_with_path(varies, self, is_leaf=is_signal)
 
-    def _timed(self) -> list[Any]:
-        fields = ((getattr(self, name), rank) for name, (rank, _) in _FIELDS.items())
-        return [field for field, rank in fields if field is not None and (is_signal(field) or field.ndim > rank)]
-
     def _require_size(self, side: str, size: int, reason: str) -> None:
         for name, (rank, acts_on) in _FIELDS.items():
             field = getattr(self, name)
@@ -172,8 +164,16 @@ class Cost(Costs):
     def _varies(self) -> PyTree:
         return jax.tree.map_with_path(lambda path, _: path[0].name == "params", self, is_leaf=is_signal)
 
-    def _timed(self) -> list[Any]:
-        return jax.tree.leaves(self.params, is_leaf=is_signal)
+
+def expanded(cost: Costs, x: Float[Array, " N"], u: Float[Array, " M"]) -> tuple[Array, Array, Array, Array]:
+    """Q, q, R and r in `½ xᵀQx + q·x + ½ uᵀRu + r·u`: the cost, or for a `Cost` its expansion at (x, u)."""
+    if isinstance(cost, Quadratic):
+        R = jnp.zeros((len(u), len(u))) if cost.R is None else cost.R + cost.R.T
+        q, r = cost.gradient(jnp.zeros_like(x), jnp.zeros_like(u))
+        return cost.Q + cost.Q.T, q, R, r
+    (Q, _), (_, R) = jax.jacfwd(cost.gradient, argnums=(0, 1))(x, u)
+    q, r = cost.gradient(x, u)
+    return Q, q - matvec(Q, x), R, r - matvec(R, u)
 
 
 def split_time(costs: Costs) -> tuple[Any, Any]:
@@ -185,23 +185,15 @@ def blank_step(costs: Costs) -> Costs:
     """One step's cost with every array zeroed: the costs' shape, without their values."""
     varying, fixed = split_time(costs)
 
-    def blank(leaf: Any) -> Array:
-        return _zeros(leaf.shape, checks.precision()) if is_signal(leaf) else _zeros(leaf.shape[1:], leaf.dtype)
+    def blank(leaf: Any) -> np.ndarray:
+        return np.zeros(leaf.shape, checks.precision()) if is_signal(leaf) else np.zeros(leaf.shape[1:], leaf.dtype)
 
     return blanked(eqx.combine(jax.tree.map(blank, varying, is_leaf=is_signal), fixed))
 
 
 def blanked(cost: Costs) -> Costs:
-    return jax.tree.map(lambda leaf: _zeros(leaf.shape, leaf.dtype) if eqx.is_array(leaf) else leaf, cost)
-
-
-def _zeros(shape: tuple[int, ...], dtype: Any) -> Array:
-    return jnp.zeros(shape, dtype) if tracing() else _held_zeros(shape, dtype, checks.precision())
-
-
-@functools.lru_cache(64)
-def _held_zeros(shape: tuple[int, ...], dtype: Any, precision: np.dtype) -> Array:
-    return jax.device_put(np.zeros(shape, dtype))  # a sweep checks thousands of points against the same zeros
+    zeros: Callable = jnp.zeros if tracing() else lambda *form: jax.device_put(np.zeros(*form))  # compiling nothing
+    return jax.tree.map(lambda leaf: zeros(leaf.shape, leaf.dtype) if eqx.is_array(leaf) else leaf, cost)
 
 
 def with_numbers_as_arrays(costs: Any, system: LinearSystem) -> Any:

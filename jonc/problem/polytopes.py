@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jonc import checks
-from jonc.kernels.linalg import largest, matvec
+from jonc.numerics.linalg import largest, matvec
 from jonc.problem.sets import Box, check_set
 
 

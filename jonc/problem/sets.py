@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jonc import checks
-from jonc.kernels.linalg import norm, ratio
+from jonc.numerics.linalg import norm, ratio
 
 
 class ConvexSet(eqx.Module):

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jonc import checks
-from jonc.kernels.linalg import total
+from jonc.numerics.linalg import total
 from jonc.problem.costs import Cost
 from jonc.problem.drawn import is_signal
 

@@ -10,9 +10,9 @@ import scipy.linalg
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jonc import checks
-from jonc.kernels.exponential import expm
-from jonc.kernels.linalg import matmul, matvec
-from jonc.problem.identification import least_squares
+from jonc.numerics.exponential import expm
+from jonc.numerics.linalg import matmul, matvec
+from jonc.problem.fitting import least_squares
 from jonc.problem.sets import ConvexSet, check_set
 
 

@@ -11,8 +11,8 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jonc import checks
-from jonc.kernels import noise
-from jonc.kernels.linalg import matvec
+from jonc.numerics import noise
+from jonc.numerics.linalg import matvec
 from jonc.problem.drawn import Drawn, Time, as_pytree, draw_all, floats_as_arrays, is_signal, start_all
 
 Shape = int | tuple[int, ...]

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from jonc import checks
-from jonc.kernels import noise
+from jonc.numerics import noise
 from jonc.problem.drawn import Time, as_pytree, draw_all, floats_as_arrays, start_all
 from jonc.signals.algebra import Formula, Shape, Signal, as_signal, broadcast
 

@@ -8,8 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jonc import checks
-from jonc.kernels import noise
-from jonc.kernels.linalg import once
+from jonc.numerics import noise
 from jonc.problem.drawn import Time
 from jonc.signals.algebra import Formula, Shape, Signal
 
@@ -44,7 +43,7 @@ def _turns(seed: noise.Seed, t: Time, shape: tuple[int, ...], period: Array, pha
 
 
 def _sinusoid(seed: noise.Seed, t: Time, shape: tuple[int, ...], amplitude: Array, **timing: Array) -> Array:
-    return amplitude * once(jnp.sin(2 * jnp.pi * _turns(seed, t, shape, **timing)))
+    return amplitude * jnp.sin(2 * jnp.pi * _turns(seed, t, shape, **timing))
 
 
 def _square(seed: noise.Seed, t: Time, shape: tuple[int, ...], amplitude: Array, **timing: Array) -> Array:

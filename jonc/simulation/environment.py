@@ -9,7 +9,6 @@ from jaxtyping import Array, PyTree
 
 from jonc import checks
 from jonc.problem.plant import split_plant
-from jonc.problem.polytopes import excess
 from jonc.problem.sets import Box
 from jonc.simulation.rollout import LARGEST_STATE
 from jonc.simulation.scenario import Scenario, trial_key
@@ -69,9 +68,7 @@ def _begin(scenario: Scenario, key: Array) -> tuple[tuple, Array, Array]:
 @eqx.filter_jit
 def _advance(system: Any, data: tuple, x: Array, asked: Array, t: Any) -> tuple[Array, Array, Array, PyTree]:
     costs, w, world = data
-    u, cost = world.applied(system, asked), costs.at(t)
-    plant = world.plant_with(system, jax.tree.map(lambda leaf: leaf[t], split_plant(world.plant)[0]))
-    moved, info = plant.step(x, u, w[t]), {"cost": cost, "applied": u}
-    if world.state_limits is not None:
-        info["violation"] = excess(world.state_limits, moved).clip(0)
-    return moved, world.measure(system, moved, None if world.noise is None else world.noise[t + 1]), cost(x, u), info
+    varying, v = jax.tree.map(lambda leaf: leaf[t], (split_plant(world.plant)[0], world.start()[1][1]))
+    moved, cost = world.step(system, x, asked, w[t], varying, v), costs.at(t)
+    info = {"cost": cost, "applied": moved.u} | ({} if moved.violation is None else {"violation": moved.violation})
+    return moved.x, moved.y, cost(x, moved.u), info

@@ -11,13 +11,13 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from jonc import checks
+from jonc._xla.layout import vmap_inner
 from jonc.controllers.controller import Controller
-from jonc.kernels.layout import vmap_inner
-from jonc.kernels.linalg import frozen, ratio, safe_sqrt, with_derivatives_of
-from jonc.kernels.threads import tracing
+from jonc.numerics.linalg import frozen, ratio, safe_sqrt, with_derivatives_of
 from jonc.problem.costs import Costs, Quadratic
-from jonc.simulation import dispatch
-from jonc.simulation.chunks import Work, checked_size
+from jonc.runtime import dispatch
+from jonc.runtime.chunks import Work
+from jonc.runtime.threads import tracing
 from jonc.simulation.rollout import Run, check_controller, simulate
 from jonc.simulation.scenario import Scenario, setup_of, start_and_world, trial_key
 from jonc.status import Status, warn_about
@@ -100,11 +100,32 @@ def monte_carlo(
     job = _Job(scenario, controller, checks.random_key(key), dict(metrics), keep, bool(checkpoint), tracing())
     numbers = np.arange(first_trial, first_trial + trials, dtype=np.int32)
     floats = floats_per_trial(scenario, stored=keep != "totals" or bool(metrics))
-    work = Work(_run_chunk, job, numbers, floats, checked_size(chunk_size, trials), _merged)
+    work = Work(_run_chunk, job, numbers, floats, checks.chunk_size(chunk_size, trials), _merged)
     (totals, status, saturation, measured, runs, violation), moments = dispatch.run(work, progress)
     warn_about(status)
     mean, std = moments.summary() if moments else (None, None)
     return MonteCarloResult(totals, status, saturation, measured, runs, mean, std, violation)
+
+
+def vmap_trials(function: Callable[..., PyTree], *, chunk_size: int | None = None) -> Callable[..., PyTree]:
+    """`jax.jit(jax.vmap(function))` in chunks, for trials whose data you hold. Every argument leads with trials.
+
+    The chunks run on all cores and devices, so memory does not grow with the trials. Keep the function that it returns,
+    which holds the compiled code.
+    """
+
+    def chunk(shared: None, rows: tuple, live: Array) -> tuple[PyTree, None]:
+        return vmap_inner(function)(*rows), None
+
+    def mapped(*arguments: PyTree) -> PyTree:
+        lengths = {np.shape(leaf)[:1] for leaf in jax.tree.leaves(arguments)}
+        if len(lengths) != 1 or lengths & {(), (0,)}:
+            raise ValueError(f"Every array must lead with the same number of trials, but they lead with {lengths}.")
+        ((trials,),) = lengths
+        floats = sum(np.size(leaf) // trials for leaf in jax.tree.leaves(arguments))
+        return dispatch.run(Work(chunk, None, arguments, 1 + floats, checks.chunk_size(chunk_size, trials)))[0]
+
+    return mapped
 
 
 class Moments(eqx.Module):
@@ -208,11 +229,6 @@ def floats_per_trial(scenario: Scenario, *, stored: bool) -> int:
     gains = 100 if scenario.bank is None else len(scenario.bank)
     streamed = isinstance(scenario.costs, Quadratic) and not callable(scenario.disturbances)
     steps = 1 if streamed and not stored else scenario.horizon
-    history = (
-        0 if isinstance(scenario.costs, Quadratic) else scenario.horizon * (N + M) * (8 if _convex(scenario) else gains)
-    )
+    searched = 8 if isinstance(scenario.costs, Costs) and scenario.costs.convex else gains
+    history = 0 if isinstance(scenario.costs, Quadratic) else scenario.horizon * (N + M) * searched
     return 4 * (steps * (N + M) + N * N + gains * M * M) + history
-
-
-def _convex(scenario: Scenario) -> bool:
-    return isinstance(scenario.costs, Costs) and scenario.costs.convex

@@ -10,14 +10,14 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from jonc import checks
 from jonc.controllers.controller import Controller, Setup, Step, period_of
-from jonc.kernels.linalg import RunningSum
-from jonc.kernels.meshes import on_one_mesh
-from jonc.kernels.threads import tracing
+from jonc.numerics.linalg import RunningSum
 from jonc.problem.costs import Costs, blank_step
 from jonc.problem.drawn import signals_in
 from jonc.problem.plant import TruePlant
-from jonc.problem.polytopes import Limits, excess
+from jonc.problem.polytopes import Limits
 from jonc.problem.system import LinearSystem, initial_state
+from jonc.runtime.meshes import on_one_mesh
+from jonc.runtime.threads import tracing
 from jonc.simulation.stream import Stream, recorded_stream
 from jonc.simulation.world import AS_MODELLED, World, checked_world
 from jonc.status import Status, flag, warn_about
@@ -91,7 +91,7 @@ def check_controller(controller: Controller, setup: Setup, costs: Any = None) ->
     checks.require_type("controller", controller, Controller, "a controller, such as jonc.BatchFTPL(bank, offsets)")
     controller.check(setup)
     if isinstance(costs, Costs):
-        controller._check_values(costs)
+        controller.check_values(costs)
 
 
 def requested_input(controller: Controller, state: PyTree, system: LinearSystem, x: Array) -> Float[Array, " M"]:
@@ -123,28 +123,25 @@ def simulate(
 ) -> Run:
     """`rollout` without its checks. Whatever the caller does not use of the run is never computed."""
     system, controller, stream, x1, world = checks.in_working_precision((system, controller, stream, x1, world))
-    hidden, limits = world.hides_the_state(system), world.state_limits
+    hidden = world.hides_the_state(system)
 
     def step(now: _Carry, t: Int[Array, ""], cost: Costs, w: Float[Array, " N"], row: PyTree) -> tuple[_Carry, tuple]:
         x, y = now.x, now.x if now.y is None else now.y
         sources, (varying, v) = world.draw(now.sources, row, t)
         asked = requested_input(controller, now.state, system, y)
-        u = world.applied(system, asked)
-        paid, next_x = cost(x, u), world.plant_with(system, varying).step(x, u, w)
-        next_y = world.measure(system, next_x, v)
+        u, next_x, next_y, violation = world.step(system, x, asked, w, varying, v)
+        paid = cost(x, u)
         state = controller.update(now.state, Step(t, y, u, cost, next_y))
         # An input that sits on its limit is not counted for a rounding error.
         saturated = (
             now.saturated if u is asked else now.saturated + (jnp.abs(u - asked) > 1e-5 * jnp.abs(asked).max()).any()
         )
-        violation = (
-            None if limits is None or now.violation is None else jnp.maximum(now.violation, excess(limits, next_x))
-        )
+        violation = jax.tree.map(jnp.maximum, now.violation, violation)
         later = _Carry(state, next_x, next_y if hidden else None, sources, now.total.add(paid), saturated, violation)
         return later, (next_x, later.y, u, paid, controller.info(now.state))
 
     sources, rows, v = world.start()
-    y1, violation = world.measure(system, x1, v), None if limits is None else jnp.maximum(excess(limits, x1), 0)
+    y1, violation = world.measure(system, x1, v), world.violation(x1)
     state = controller.init(Setup(system, y1, stream.horizon, blank_step(stream.costs)), key)
     first = _Carry(
         state, x1, y1 if hidden else None, sources, RunningSum.zeros_like(jnp.zeros(())), jnp.int32(0), violation

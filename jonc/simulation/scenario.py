@@ -13,7 +13,7 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 from jonc import checks
 from jonc.controllers.controller import Setup
 from jonc.gains.bank import GainBank, check_bank, suits
-from jonc.kernels import loops
+from jonc.numerics import loops
 from jonc.problem.costs import Costs, blank_step, with_numbers_as_arrays
 from jonc.problem.drawn import Drawn, as_pytree, floats_as_arrays, is_signal, signals_in
 from jonc.problem.plant import TruePlant, checked_plant

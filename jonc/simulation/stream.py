@@ -11,9 +11,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from jonc import checks
-from jonc.kernels import loops
-from jonc.kernels.blocks import Stretch, in_blocks
-from jonc.kernels.recomputing import recomputed
+from jonc._xla.recomputing import recomputed
+from jonc.numerics import loops
+from jonc.numerics.blocks import Stretch, in_blocks
 from jonc.problem.costs import Costs, check_costs, split_time, with_numbers_as_arrays
 from jonc.problem.drawn import Drawn, draw_all, is_signal, signals_in, start_all
 from jonc.problem.system import LinearSystem
@@ -100,27 +100,14 @@ def recorded_stream(system: LinearSystem, costs: Costs, disturbances: Any) -> St
 
 
 def check_stream(costs: Costs, disturbances: Float[Array, "T N"] | Drawn, horizon: int, system: LinearSystem) -> None:
-    checks.require_type("costs", costs, Costs, "a jonc.Quadratic or a jonc.Cost")
-    _check_costs(costs, system.B.shape, horizon)
-    if isinstance(disturbances, Drawn):
-        _check_signal(disturbances, horizon)
-    else:
+    check_costs(costs, system.B.shape)
+    _require_length("costs", costs.horizon, horizon)
+    for signal in signals_in((costs, disturbances)):
+        signal.require_horizon(horizon)
+    if not isinstance(disturbances, Drawn):
         _require_length("disturbances", disturbances.shape[0], horizon)
     each = disturbances.shape if is_signal(disturbances) else disturbances.shape[1:]
     checks.require_shape("each step's disturbances", each, (system.state_size,), "one entry for each state")
-
-
-@checks.not_repeated
-def _check_costs(costs: Costs, sizes: tuple[int, int], horizon: int) -> None:
-    check_costs(costs, sizes)
-    _require_length("costs", costs.horizon, horizon)
-    for signal in signals_in(costs):
-        signal.require_horizon(horizon)
-
-
-@checks.not_repeated
-def _check_signal(signal: Drawn, horizon: int) -> None:
-    signal.require_horizon(horizon)
 
 
 def _require_length(name: str, length: int | None, horizon: int) -> None:

@@ -1,6 +1,6 @@
 """What a trial runs on, and a controller does not know: the true plant, the sensors' noise, and the state's limits."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -10,8 +10,15 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 from jonc import checks
 from jonc.problem.drawn import Drawn, draw_all, is_signal, signals_in, start_all
 from jonc.problem.plant import TruePlant, checked_plant, split_plant
-from jonc.problem.polytopes import Limits, check_limits
+from jonc.problem.polytopes import Limits, check_limits, excess
 from jonc.problem.system import LinearSystem
+
+
+class Moved(NamedTuple):
+    u: Float[Array, " M"]  # as applied
+    x: Float[Array, " N"]
+    y: Float[Array, " P"]
+    violation: Float[Array, ""] | None
 
 
 class World(eqx.Module):
@@ -47,10 +54,15 @@ class World(eqx.Module):
     def plant_with(self, model: LinearSystem, varying: PyTree) -> TruePlant:
         return model if self.plant is None else eqx.combine(varying, split_plant(self.plant)[1])
 
-    def applied(self, model: LinearSystem, asked: Float[Array, " M"]) -> Float[Array, " M"]:
-        """The input within the model's limits, and then within the true plant's."""
+    def step(self, model: LinearSystem, x: Array, asked: Array, w: Array, varying: PyTree, v: Array | None) -> Moved:
+        """One step of the true plant, with the input within the model's limits, and then within its own."""
         u = model.saturate(asked)
-        return self.plant.saturate(u) if isinstance(self.plant, LinearSystem) else u
+        u = self.plant.saturate(u) if isinstance(self.plant, LinearSystem) else u
+        next_x = self.plant_with(model, varying).step(x, u, w)
+        return Moved(u, next_x, self.measure(model, next_x, v), self.violation(next_x))
+
+    def violation(self, x: Float[Array, " N"]) -> Float[Array, ""] | None:
+        return None if self.state_limits is None else jnp.maximum(excess(self.state_limits, x), 0)
 
     def measure(self, model: LinearSystem, x: Float[Array, " N"], v: Float[Array, " P"] | None) -> Float[Array, " P"]:
         y = self._sensors(model).measure(x)

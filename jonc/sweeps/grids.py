@@ -19,7 +19,7 @@ from jonc.simulation.rollout import check_controller
 from jonc.simulation.scenario import Scenario, setup_of
 from jonc.status import warn_about
 from jonc.sweeps.datasets import RESERVED, to_dataset
-from jonc.sweeps.entrants import Entrant, as_entrant, rivals
+from jonc.sweeps.entrants import Entrant, as_entrant, rivals, with_roles
 from jonc.sweeps.running import run_study
 from jonc.sweeps.study import Cell, Piece, Study, check_study
 
@@ -65,7 +65,9 @@ def sweep(
                 f"build must name the same controllers everywhere, but gave {labels} and {list(entrants)}."
             )
         for entrant in entrants.values():
-            cells.append(Cell(str(len(cells)), f"scenario{id(scenario)}", scenario, as_entrant(entrant)))
+            cells.append(
+                Cell(str(len(cells)), f"scenario{id(scenario)}", scenario, with_roles(as_entrant(entrant), scenario))
+            )
 
     coords = {name: coordinate(values) for name, values in axes.items()} | {"controller": labels}
     tuning = checks.count("tuning_trials", tuning_trials)

@@ -1,6 +1,6 @@
 """The built-in controllers as functions of a scenario, with the settings that experiment files name."""
 
-import functools
+import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -11,18 +11,18 @@ import numpy as np
 from jonc import checks
 from jonc.controllers.affine import LQR, Affine
 from jonc.controllers.batch_ftpl import BatchFTPL
-from jonc.controllers.controller import Controller
+from jonc.controllers.controller import Controller, Grid
 from jonc.controllers.dac import DAC
 from jonc.controllers.forecast_lqr import ForecastLQR
 from jonc.controllers.h_infinity import HInfinity
 from jonc.controllers.mpc import MPC
-from jonc.controllers.observed import Observed
 from jonc.controllers.perturbations import AdaptivePerturbation, FixedPerturbation
 from jonc.controllers.regret_optimal import RegretOptimal
-from jonc.controllers.safe import Safe
 from jonc.controllers.spectral import Spectral
 from jonc.controllers.steady_state_ogd import SteadyStateOGD
 from jonc.controllers.tracking_lqr import TrackingLQR
+from jonc.controllers.wrappers.observed import Observed
+from jonc.controllers.wrappers.safe import Safe
 from jonc.gains.bank import GainBank
 from jonc.gains.lqr import lqr_gain, spectral_radius
 from jonc.naming import match
@@ -32,6 +32,7 @@ from jonc.oracles.projected_gradient import ProjectedGradient
 from jonc.problem.costs import Quadratic
 from jonc.problem.drawn import signals_in
 from jonc.problem.sets import Box, ConvexSet
+from jonc.runtime.memo import remembered
 from jonc.simulation.scenario import Scenario
 
 Effort = float | str | None  # a price on inputs, for a gain that is designed for the scenario's costs; or "bank"
@@ -157,6 +158,12 @@ def fitted(scenario: Scenario, controller: Controller, *, observed: Any = None, 
     return controller
 
 
+def grids_of(build: Callable[..., Controller]) -> dict[str, Grid]:
+    """The grids of a controller's class, or of the class that a function is annotated to return."""
+    made = build if isinstance(build, type) else inspect.signature(build).return_annotation
+    return dict(getattr(made, "tuning_grids", {}))
+
+
 def weight_matrix(weight: Any, size: int) -> Any:
     """A number stands for that multiple of the identity, and a flat list for a diagonal."""
     if isinstance(weight, int | float):
@@ -164,23 +171,7 @@ def weight_matrix(weight: Any, size: int) -> Any:
     return np.diag(weight) if isinstance(weight, list) and all(np.isscalar(entry) for entry in weight) else weight
 
 
-def _remembered(function: Callable) -> Callable:
-    """Thousands of candidates ask the same of one scenario. Objects are told apart by their identity."""
-    kept: dict[tuple, tuple] = {}
-
-    @functools.wraps(function)
-    def remembered(*arguments: Any) -> Any:
-        key = checks.precision(), *(each if isinstance(each, float | str) else id(each) for each in arguments)
-        if key not in kept:
-            if len(kept) >= 64:
-                kept.clear()
-            kept[key] = function(*arguments), arguments
-        return kept[key][0]
-
-    return remembered
-
-
-@_remembered
+@remembered
 def _safe(scenario: Scenario, options: Any) -> Safe:
     options = {"states": scenario.state_limits, "disturbances": scenario.disturbance_limits} | (options or {})
     if options["disturbances"] is None:
@@ -188,7 +179,7 @@ def _safe(scenario: Scenario, options: Any) -> Safe:
     return Safe(scenario.system, _idle(scenario), **options)
 
 
-@_remembered
+@remembered
 def _observed(scenario: Scenario, options: Any) -> Observed:
     return Observed(scenario.system, _idle(scenario), **(options or {}))
 
@@ -203,7 +194,7 @@ def _bank_and_offsets(scenario: Scenario) -> tuple[GainBank, ConvexSet]:
     return scenario.bank, scenario.offsets
 
 
-@_remembered
+@remembered
 def _bias(scenario: Scenario, bias: bool | str) -> ConvexSet | bool:
     if bias not in (True, False, "offsets"):
         raise ValueError(f'bias must be false, true or "offsets", but is {bias!r}.')
@@ -222,7 +213,7 @@ def _gain(scenario: Scenario, gain: Any, effort: Effort) -> Any:
     return _designed(scenario, effort) if gain is None else gain
 
 
-@_remembered
+@remembered
 def _designed(scenario: Scenario, effort: Effort) -> Any:
     if effort in (None, "bank"):
         return checks.held(np.asarray(_bank_and_offsets(scenario)[0].gains)[0])
@@ -247,7 +238,7 @@ def _weights(scenario: Scenario, Q: Any, R: Any, effort: Any) -> tuple[Any, Any]
     return Q + (1e-6 if Q.any() else 1) * size * np.eye(N), (1 + min(effort, 0)) * R + price * np.eye(M)
 
 
-@_remembered
+@remembered
 def _mean_weights(scenario: Scenario) -> tuple[np.ndarray, np.ndarray]:
     """The mean Q and R of one trial, which is known as the tuning trials are. For another cost, I and 0."""
     (N, M), costs = scenario.system.B.shape, scenario.costs
@@ -259,17 +250,6 @@ def _mean_weights(scenario: Scenario) -> tuple[np.ndarray, np.ndarray]:
     return checks.to_host(costs.Q).reshape(-1, N, N).mean(axis=0), R.reshape(-1, M, M).mean(axis=0)
 
 
-_BUILDERS = (
-    batch_ftpl,
-    dac,
-    spectral,
-    steady_state_ogd,
-    lqr,
-    tracking_lqr,
-    h_infinity,
-    regret_optimal,
-    forecast_lqr,
-    mpc,
-    affine,
-)
-KINDS: dict[str, Callable[..., Controller]] = {build.__name__: build for build in _BUILDERS}
+_LEARNERS = batch_ftpl, dac, spectral, steady_state_ogd
+_DESIGNS = lqr, tracking_lqr, h_infinity, regret_optimal, forecast_lqr, mpc, affine
+KINDS: dict[str, Callable[..., Controller]] = {build.__name__: build for build in (*_LEARNERS, *_DESIGNS)}

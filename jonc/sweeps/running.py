@@ -1,35 +1,34 @@
 """Computing the pieces of a study: first the tuning and the benchmarks, and then the trials that are reported."""
 
-import collections
 import dataclasses
 import itertools
 import time
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
 from jaxtyping import Array, Int
 
 from jonc.analysis.regret import benchmark_costs
-from jonc.progress import progress_bar
+from jonc.runtime.progress import progress_bar
 from jonc.simulation.monte_carlo import Metric, floats_per_trial, one_trial
 from jonc.simulation.scenario import trial_key
 from jonc.status import Status
-from jonc.sweeps.entrants import FINALISTS, beside_the_winner, finalists, first_pass, is_screened, varied
+from jonc.sweeps import tuner
 from jonc.sweeps.sharing import Answer, Request, Sharing
 from jonc.sweeps.study import TUNING_TRIAL, Cell, Piece, Store, Study, choice_of
 from jonc.sweeps.timing import compile_update_timer, seconds_per_update
+from jonc.sweeps.tuner import Stage
 
 _CANDIDATES = 2**15  # that are held at a time
-_WORTHWHILE = 1e-3  # the share of the cost that one memory must save, for the next to be tried
 
 
 def run_study(study: Study, store: Store, *, process: int = 0, processes: int = 1, progress: bool = False) -> None:
     """Fill `store`. Each process computes its share of the missing pieces, and waits for the others' to appear."""
     cells, scenarios = study.distinct("name"), study.distinct("scenario_name") if study.benchmarks else []
     tuned = [cell for cell in cells if cell.entrant.tune]
-    first = {f"{cell.name}-tuned": _tuning_work(study, cell) for cell in tuned}
+    first = {f"{cell.name}-tuned": tuner.expected_trials(cell.entrant, study.tuning_trials) for cell in tuned}
     first |= {name: count for cell in scenarios for name, _, count in study.blocks(cell.scenario_name)}
     second = {name: count for cell in cells for name, _, count in study.blocks(cell.name)}
     mine = {name for names in (first, second) for name in list(names)[process::processes] if name not in store}
@@ -37,7 +36,7 @@ def run_study(study: Study, store: Store, *, process: int = 0, processes: int = 
     with progress_bar("Running", total, shown=progress) as advance, warnings.catch_warnings():
         # `check_study` has given the controllers' warnings, and the summary counts the flagged trials.
         warnings.simplefilter("ignore")
-        sharing = Sharing(advance, one_off=study.one_off)
+        sharing = Sharing(advance, one_off=study.one_off, call=study.call)
 
         def wait_for(pieces: dict[str, int]) -> None:
             for name in pieces.keys() - mine:
@@ -80,7 +79,7 @@ def _request(study: Study, cell: Cell, choice: int, tag: Any, span: tuple[int, i
         metrics = {f"metric_{index}": metric for index, metric in enumerate(study.metrics.values())}
     point = cell.scenario, study.controller(cell, choice), study.key, metrics
     floats = floats_per_trial(cell.scenario, stored=bool(metrics)) + study.curves * cell.scenario.horizon
-    return Request(tag, _Trial(study.curves), point, *span, floats, wanted)
+    return Request(tag, _Trial(study.curves), point, *span, floats, cell.scenario.horizon, wanted)
 
 
 def _tune_and_benchmark(
@@ -90,55 +89,38 @@ def _tune_and_benchmark(
         for cell in scenarios:
             point, floats = (cell.scenario, study.key, study.benchmarks), floats_per_trial(cell.scenario, stored=True)
             for name, first, count in study.blocks(cell.scenario_name):
-                yield Request(name, _benchmarks, point, first, count, floats, name in mine)
+                yield Request(name, _benchmarks, point, first, count, floats, cell.scenario.horizon, name in mine)
 
-    def candidates(cells: Iterable[Cell], screening: bool) -> Iterator[Request]:
+    def candidates(cells: list[Cell]) -> Iterator[Request]:
         for cell in cells:
-            span = TUNING_TRIAL, cell.entrant.screening_trials if screening else study.tuning_trials
-            for choice in np.flatnonzero(running[cell.name]):
+            stage, pending, _ = tunings[cell.name]
+            span = TUNING_TRIAL, cell.entrant.screening_trials if stage < Stage.FINAL else study.tuning_trials
+            for choice in np.flatnonzero(pending):
                 yield _request(study, cell, int(choice), (cell.name, choice), span, f"{cell.name}-tuned" in mine)
 
-    def tried(requests: Iterable[Request]) -> Iterator[tuple[str, np.ndarray]]:
-        """Each cell's mean costs, once all its candidates have run. Those that are out, or diverge, cost inf."""
-        costs: dict[str, dict[int, float]] = collections.defaultdict(dict)
-        for request, results, _, _ in sharing.answers(requests, window=_CANDIDATES):
+    def run_stage(cells: list[Cell], others: Iterable[Request]) -> None:
+        found = {cell.name: np.full(len(tunings[cell.name].costs), np.inf) for cell in cells}
+        for request, results, _, _ in sharing.answers(itertools.chain(others, candidates(cells)), window=_CANDIDATES):
             if request.trial is _benchmarks:
                 store[request.tag] = {"cost": results[0].T, "status": results[1]}
-                continue
-            (name, choice), diverged = request.tag, (results["status"] & int(Status.DIVERGED)).any()
-            costs[name][choice] = np.inf if diverged else results["total_cost"].astype(float).mean()
-            if len(costs[name]) == np.count_nonzero(running[name]):
-                found = costs.pop(name)
-                yield name, np.array([found.get(choice, np.inf) for choice in range(len(running[name]))])
+            elif not (results["status"] & int(Status.DIVERGED)).any():
+                found[request.tag[0]][request.tag[1]] = results["total_cost"].astype(float).mean()
+        for name, _, scenario, entrant in cells:
+            tunings[name] = tuner.advanced(entrant, tunings[name], found[name], scenario.horizon)
+            if f"{name}-tuned" not in mine:  # it only shapes the programs, with the stages that need no costs
+                stage = Stage.FINAL if tunings[name].stage < Stage.FINAL else Stage.DONE
+                tunings[name] = tunings[name]._replace(stage=stage, pending=tuner.first_pass(entrant))
+            elif tunings[name].stage == Stage.DONE:
+                store[f"{name}-tuned"] = {"cost": tunings[name].costs}
 
-    def settle(finals: Iterable[Request]) -> None:
-        """Store each cell's costs, once no memory beside its winner's is left that is worth a try."""
-        climbing = []
-        for name, costs in tried(finals):
-            cell, before = named[name], final.pop(name, np.full(len(costs), np.inf))
-            known = np.minimum(before, costs)
-            running[name] = beside_the_winner(cell.entrant, known, cell.scenario.horizon) & np.isinf(known)
-            if running[name].any() and costs.min() + _WORTHWHILE * abs(costs.min()) < before.min():
-                final[name] = known
-                climbing.append(cell)
-            else:
-                store[f"{name}-tuned"] = {"cost": known}
-        if climbing:
-            settle(candidates(climbing, screening=False))
-
-    named, final = {cell.name: cell for cell in tuned}, dict[str, np.ndarray]()
-    running = {cell.name: first_pass(cell.entrant) for cell in tuned}
     others = benchmarks()
-    for cells in _in_rounds(tuned) or [[]]:
-        screened = {cell.name: cell for cell in cells if is_screened(cell.entrant)}
-        seen = dict(tried(candidates(screened.values(), screening=True)))
-        for name, costs in seen.items():
-            entrant = screened[name].entrant
-            running[name] = varied(entrant, finalists(entrant, costs)) & ~running[name]
-        for name, costs in tried(candidates([screened[name] for name in seen], screening=True)):
-            seen[name] = np.minimum(seen[name], costs)
-        running |= {name: finalists(screened[name].entrant, costs) for name, costs in seen.items()}
-        settle(itertools.chain(others, candidates(cells, screening=False)))
+    for cells in _in_rounds(tuned):
+        tunings = {cell.name: tuner.begun(cell.entrant) for cell in cells}
+        while (stage := min(each.stage for each in tunings.values())) < Stage.DONE:
+            run_stage(
+                [cell for cell in cells if tunings[cell.name].stage == stage], others if stage == Stage.FINAL else ()
+            )
+    run_stage([], others)
 
 
 def _in_rounds(cells: list[Cell]) -> list[list[Cell]]:
@@ -149,17 +131,8 @@ def _in_rounds(cells: list[Cell]) -> list[list[Cell]]:
             rounds, size = [*rounds, []], 0
         for cell in group:
             rounds[-1].append(cell)
-            size += int(first_pass(cell.entrant).sum())
+            size += int(tuner.first_pass(cell.entrant).sum())
     return rounds
-
-
-def _tuning_work(study: Study, cell: Cell) -> int:
-    first = first_pass(cell.entrant)
-    if is_screened(cell.entrant):
-        most = FINALISTS + len(cell.entrant.tune)
-        later = most * (varied(cell.entrant, first).sum() // first.sum() - 1)
-        return int(first.sum() + later) * cell.entrant.screening_trials + most * study.tuning_trials
-    return len(first) * study.tuning_trials
 
 
 def _report(study: Study, store: Store, sharing: Sharing, cells: list[Cell], mine: set[str]) -> None:
@@ -169,17 +142,18 @@ def _report(study: Study, store: Store, sharing: Sharing, cells: list[Cell], min
         for choice in [choice_of(cell, store)]
         for name, first, count in study.blocks(cell.name)
     )
-    timer: Callable | None = (lambda request: compile_update_timer(*request.point[:3])) if study.time_updates else None
+    timer = (lambda request: compile_update_timer(study.call, *request.point[:3])) if study.time_updates else None
     for answer in sharing.answers(requests, timed=True, also_compile=timer):
-        store[answer.request.tag] = _piece(answer, study.time_updates and not answer.request.first)
+        store[answer.request.tag] = _piece(study, answer)
 
 
-def _piece(answer: Answer, time_update: bool) -> Piece:
+def _piece(study: Study, answer: Answer) -> Piece:
     piece = dict(answer.results)
     if "costs" in piece:
         costs = piece.pop("costs")
         sound = np.cumsum(costs[piece["status"] & int(Status.DIVERGED) == 0], axis=1, dtype=float)
         piece |= {"mean": sound.mean(axis=0).astype(costs.dtype), "std": sound.std(axis=0).astype(costs.dtype)}
-    update = seconds_per_update(*answer.request.point[:3]) if time_update else np.nan
+    timed = study.time_updates and not answer.request.first
+    update = seconds_per_update(study.call, *answer.request.point[:3]) if timed else np.nan
     seconds = {"running": answer.running, "compiling": answer.compiling, "update": update}
     return {name: np.asarray(value) for name, value in (piece | seconds).items()}

@@ -7,6 +7,7 @@ their arrays form a group. The arrays that differ are stacked, and the rest stay
 import dataclasses
 import functools
 import itertools
+import operator
 import time
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
@@ -16,15 +17,16 @@ import numpy as np
 from jaxtyping import Array, Int, PyTree
 
 from jonc import checks
-from jonc.kernels.caches import make_room, traced_once
-from jonc.kernels.layout import vmap_inner
-from jonc.kernels.packing import Static, is_key, packed
-from jonc.kernels.threads import side_by_side
-from jonc.simulation import chunks, dispatch
-from jonc.simulation.chunks import Work
+from jonc._xla.layout import vmap_inner
+from jonc.runtime import chunks, dispatch
+from jonc.runtime.chunks import Work
+from jonc.runtime.dispatch import make_room
+from jonc.runtime.packing import Static, is_key, packed
+from jonc.runtime.threads import side_by_side
 
 WINDOW = 2048  # requests that are held at a time, so that memory does not grow with the grid
 _COMPILED_TOGETHER = 8
+_BRIEF = 2e6  # steps over all lanes, which take less time than compiling well would
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,6 +39,7 @@ class Request:
     first: int
     count: int
     floats: int
+    steps: int
     wanted: bool
 
 
@@ -51,14 +54,8 @@ class Answer(NamedTuple):
 class _Program:
     stacked: frozenset[int]  # the positions of the arrays that differ from point to point
     size: int
-    lanes: int  # of the group that it was made for
-    hurried: bool | None  # None until it is traced
+    hurried: bool
     compiling: float = 0.0
-
-    def prepared(self, work: Work) -> Work:
-        if self.hurried is None:
-            self.hurried = dispatch.worth_hurrying(work, self.lanes)
-        return dataclasses.replace(work, hurried=self.hurried)
 
 
 class _Member(NamedTuple):
@@ -73,8 +70,10 @@ class Sharing:
     With `one_off`, no later call will use the programs, so those with little to do are compiled in a hurry.
     """
 
-    def __init__(self, progress: Callable[[int], Any], *, one_off: bool = False) -> None:
-        self.progress, self.one_off = progress, one_off
+    def __init__(
+        self, progress: Callable[[int], Any], *, one_off: bool = False, call: Callable = operator.call
+    ) -> None:
+        self.progress, self.one_off, self.call = progress, one_off, call
         self.programs: dict[tuple, _Program] = {}
 
     def answers(
@@ -96,7 +95,7 @@ class Sharing:
                 extras = [functools.partial(also_compile, wanted[0]) for wanted, _, _ in batch] if also_compile else []
                 side_by_side([functools.partial(_compile, work, program) for _, work, program in batch] + extras)
                 for wanted, work, program in batch:
-                    for request, results, seconds in self._cut(wanted, program.prepared(work)):
+                    for request, results, seconds in self._cut(wanted, work):
                         yield Answer(request, results, seconds, program.compiling)
                         program.compiling = 0.0 if timed else program.compiling
 
@@ -109,7 +108,9 @@ class Sharing:
         size = chunks.fixed_size(count, floats)
         program = self.programs.get(kind)
         if program is None or not stacked <= program.stacked or size > 8 * program.size:
-            program = self.programs[kind] = _Program(stacked, size, count, None if self.one_off else False)
+            program = self.programs[kind] = _Program(
+                stacked, size, self.one_off and count * members[0].request.steps < _BRIEF
+            )
 
         wanted = [member for member in members if member.request.wanted]
         requests = [member.request for member in wanted]
@@ -123,7 +124,19 @@ class Sharing:
             return (lanes + shifts[points]).astype(np.int32), {index: table[points] for index, table in tables.items()}
 
         lanes = np.arange(ends[-1] if requests else 0)
-        return requests, Work(_Chunk(trial, static), shared, lanes, floats, program.size, lookup=lookup), program
+        return (
+            requests,
+            Work(
+                _Chunk(trial, static, self.call),
+                shared,
+                lanes,
+                floats,
+                program.size,
+                lookup=lookup,
+                hurried=program.hurried,
+            ),
+            program,
+        )
 
     def _cut(self, requests: list[Request], work: Work) -> Iterator[tuple[Request, PyTree, float]]:
         """The stream of chunks, cut at the ends of the requests."""
@@ -146,9 +159,10 @@ class Sharing:
 class _Chunk:
     trial: Callable
     static: Static
+    call: Callable
 
     def __call__(self, shared: list[Any], rows: tuple, live: Array) -> tuple[PyTree, None]:
-        return traced_once(self.lanes, shared, rows), None
+        return self.call(self.lanes, shared, rows), None
 
     def lanes(self, shared: list[Any], rows: tuple) -> PyTree:
         def lane(number: Array, own: dict[int, Array]) -> PyTree:
@@ -182,5 +196,5 @@ def _stack(arrays: list[Any]) -> Any:
 
 def _compile(work: Work, program: _Program) -> None:
     start = time.perf_counter()
-    dispatch.compile_ahead(program.prepared(work))
+    dispatch.compile_ahead(work)
     program.compiling += time.perf_counter() - start

@@ -5,8 +5,9 @@ A piece is a dictionary of arrays under a name. It depends only on the study and
 
 import contextlib
 import dataclasses
+import operator
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -21,7 +22,8 @@ from jonc.problem.drawn import is_signal, signals_in
 from jonc.simulation.monte_carlo import Metric, floats_per_trial
 from jonc.simulation.rollout import check_controller
 from jonc.simulation.scenario import Scenario, setup_of
-from jonc.sweeps.entrants import Entrant, first_pass, varied
+from jonc.sweeps.entrants import Entrant
+from jonc.sweeps.tuner import first_pass, varied
 
 Piece = dict[str, np.ndarray]
 _KEPT = 4096  # controllers that are kept once built, so that checking and running build them once
@@ -60,6 +62,7 @@ class Study:
     curves: bool = False
     time_updates: bool = False
     one_off: bool = False  # the process ends with it
+    call: Callable = operator.call  # `call(function, *arguments)` traces a program, or reads it from a cache
     built: dict[tuple[str, int], Controller] = dataclasses.field(default_factory=dict)
 
     def distinct(self, field: str) -> list[Cell]:

@@ -2,6 +2,7 @@
 
 import signal
 import socket
+import tempfile
 import time
 from unittest import mock
 
@@ -10,8 +11,7 @@ import pytest
 import xarray as xr
 
 import jonc
-from jonc.experiments import cluster
-from jonc.kernels import caches
+from jonc.experiments import caches, cluster
 from tests.commands import jonc_process
 from tests.support import ROOT
 
@@ -67,12 +67,17 @@ def test_a_coordinator_whose_name_is_loopback_only_here_stays_reachable():
 
 
 @pytest.mark.parametrize(("hosts", "expected"), [("abab", ["1", "1"]), ("abcd", [])])
-def test_processes_that_share_a_host_take_one_gpu_each(hosts, expected):
-    client = mock.Mock(blocking_key_value_get=lambda key, _: f"{hosts[int(key[-1])]} [None, None]")
-    with (
-        mock.patch.object(socket, "gethostname", return_value=hosts[2]),
-        mock.patch.dict("os.environ", clear=True),
-        mock.patch.object(jax.config, "update") as update,
-    ):
-        cluster._take_one_gpu(client, 4, 2)
+def test_processes_that_share_a_host_take_one_gpu_each(hosts, expected, tmp_path, monkeypatch):
+    def joining(process):
+        with mock.patch.object(socket, "gethostname", return_value=hosts[process]):
+            (context := cluster._taking_one_gpu("node:5", process)).__enter__()
+        return context
+
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
+    monkeypatch.delenv("JAX_LOCAL_DEVICE_IDS", raising=False)
+    contexts = list(map(joining, range(4)))
+    for folder in tmp_path.iterdir():
+        (folder / "7.lock").touch()  # left by a process of an earlier job
+    with mock.patch.object(jax.config, "update") as update:
+        contexts[2].__exit__(None, None, None)
     assert [call.args[1] for call in update.call_args_list] == expected

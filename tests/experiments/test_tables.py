@@ -13,7 +13,7 @@ import jonc
 from jonc import signals
 from jonc.experiments import planning, schema
 from jonc.experiments.sources import Sources
-from jonc.sweeps.entrants import finalists
+from jonc.sweeps.tuner import finalists
 from tests.commands import jonc_here
 from tests.support import KEY, ROOT, problem, small_scenario
 
@@ -96,8 +96,12 @@ def test_a_run_resumes_with_the_same_trials_under_another_generator(tmp_path):
 
 @pytest.mark.parametrize("name", ["nudge", "gamma"])  # the first pass holds gamma at its middle value
 def test_screening_keeps_the_best_of_many_settings(name):
-    scenario = small_scenario()
-    grid = {"offset": np.linspace(-3, 5, 65).tolist(), "idle": [0, 1], name: [-0.05, -0.02, 0, 0.02, 0.05]}
+    scenario, role = small_scenario(), "memory" if name == "memory" else None
+    grid = {
+        "offset": np.linspace(-3, 5, 65).tolist(),
+        "idle": [0, 1],
+        name: jonc.Grid([-0.05, -0.02, 0, 0.02, 0.05], role),
+    }
 
     def build(scenario, offset, idle, **last):
         return jonc.Affine(problem().gains[0], offset + last[name])
@@ -106,20 +110,6 @@ def test_screening_keeps_the_best_of_many_settings(name):
     results = jonc.scoreboard({"s": scenario}, entrants, key=KEY, trials=2, benchmarks=[])
     assert len(set(results["settings"].values.ravel())) == 1
     assert {text.get_text() for text in jonc.plots.relative_cost(results).texts} == {"1.00"}
-
-
-@pytest.mark.parametrize(("other", "best", "never"), [("radius", 1000, 10_000), ("filters", 1, 1000)])
-def test_tuning_climbs_from_the_winner_to_the_memories_that_screening_held_back(other, best, never):
-    system, tried = jonc.LinearSystem([[0.0]], [[1.0]]), set()
-    scenario = jonc.Scenario(system, costs=jonc.Quadratic([[1.0]], 0), horizon=2000, x1=[0.0])
-
-    def build(scenario, memory, learning_rate, **_):
-        tried.add(memory)
-        return jonc.Affine([[0.0]], 1 + abs(np.log(memory / best)) + abs(learning_rate - 2))
-
-    grid = {"memory": [1, 8, 32, 100, 300, 1000, 3000, 10_000], "learning_rate": [0, 1, 2, 3], other: [1]}
-    results = jonc.sweep(lambda: (scenario, {"c": jonc.Entrant(build, grid, 2)}), {}, trials=2, key=KEY)
-    assert results["settings"].item().startswith(f"memory={best}, ") and never not in tried
 
 
 def test_a_lists_first_value_reaches_the_final_however_lucky_the_others_were():

@@ -1,25 +1,43 @@
 import json
 from pathlib import Path
 
+import equinox as eqx
 import numpy as np
 import pytest
 
-from tests.release import program
+import jonc
+from tests.release import program, program_2
+from tests.support import controllers, problem
 
-RELEASED = json.loads(Path(__file__).with_name("numbers.json").read_text())
+RELEASES = {
+    release: json.loads(Path(__file__).with_name(f"numbers{suffix}.json").read_text())
+    for release, suffix in ((program, ""), (program_2, "_2"))
+}
 
 
 @pytest.mark.slow
-def test_the_program_gives_the_numbers_that_it_gave():
-    for name, value in program.numbers().items():
-        np.testing.assert_allclose(value, RELEASED["numbers"][name], rtol=1e-9, err_msg=name)
+@pytest.mark.parametrize("release", RELEASES, ids=["first", "second"])
+def test_the_program_gives_the_numbers_that_it_gave(release):
+    for name, value in release.numbers().items():
+        np.testing.assert_allclose(value, RELEASES[release]["numbers"][name], rtol=1e-9, err_msg=name)
 
 
-def test_every_released_call_still_binds():
+def test_a_driver_is_built_from_its_released_fields_and_edited_like_any_module():
+    data = problem()
+    cost, (ftpl, _, _, affine) = data.costs.at(0), controllers(data).values()
+    driver = jonc.Driver.start(data.system, ftpl, cost, horizon=5).advance(cost, data.w[0])
+    again = jonc.Driver(driver.system, driver.controller, driver.horizon, driver.state, driver.t, driver.x, driver.u)
+    np.testing.assert_array_equal(again.advance(cost, data.w[1]).u, driver.advance(cost, data.w[1]).u)
+    moved = eqx.tree_at(
+        lambda d: d.controller.offset, jonc.Driver.start(data.system, affine, cost, horizon=5), np.ones(2)
+    )
+    np.testing.assert_allclose(moved.advance(cost, data.w[0]).u, 1 - data.gains[0] @ data.w[0])
+
+
+@pytest.mark.parametrize("release", RELEASES, ids=["first", "second"])
+def test_every_released_call_still_binds(release):
     now = program.signatures()
-    for name, old in RELEASED["signatures"].items():
-        if name == "jonc.Driver":  # the reference gives Driver.start, and no constructor
-            continue
+    for name, old in RELEASES[release]["signatures"].items():
         positional = [parameter for parameter in old if parameter[1] != "KEYWORD_ONLY"]
         assert now[name][: len(positional)] == positional, name
         assert all(parameter in now[name] for parameter in old), name

@@ -13,7 +13,7 @@ import pytest
 from jax.tree_util import Partial
 
 import jonc
-from jonc.simulation import chunks, dispatch
+from jonc.runtime import chunks, dispatch
 from tests.support import KEY, ROOT, compilations, controllers, problem, run, small_scenario
 
 AFFINE = controllers(problem())["Affine"]

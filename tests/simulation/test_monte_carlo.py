@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jonc
-from jonc.kernels import threads
+from jonc.runtime import threads
 from tests.support import KEY, controllers, problem, small_scenario
 
 FTPL = controllers(problem())["BatchFTPL"]

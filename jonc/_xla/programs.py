@@ -1,0 +1,83 @@
+"""A jaxpr as a flat list of operations, which a pass can study and then run in its own way."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax.extend.core import JaxprEqn, Literal
+
+
+@dataclasses.dataclass(eq=False, slots=True)
+class Value:
+    shape: tuple[int, ...]
+    dtype: Any
+
+
+class Operation(NamedTuple):
+    name: str
+    equation: JaxprEqn
+    inputs: list[Value]
+    outputs: list[Value]
+
+    def bind(self, operands: Sequence[Any], **changes: Any) -> list[Any]:
+        primitive = self.equation.primitive
+        results = primitive.bind(*operands, **primitive.get_bind_params(self.equation.params | changes))
+        return list(results) if primitive.multiple_results else [results]
+
+
+class Program(NamedTuple):
+    inputs: list[Value]
+    constants: dict[Value, Any]
+    operations: list[Operation]
+    outputs: list[Value]
+
+    def run(self, arguments: Sequence[Any], held: Callable, apply: Callable[[Operation, list], Sequence]) -> list:
+        """The outputs, where `held` puts a constant into the pass's own form, and `apply` is an operation on those."""
+        values = dict(zip(self.inputs, arguments, strict=True)) | {key: held(x) for key, x in self.constants.items()}
+        for operation in self.operations:
+            with operation.equation.ctx.manager:
+                results = apply(operation, [values[each] for each in operation.inputs])
+            values.update(zip(operation.outputs, results, strict=True))
+        return [values[each] for each in self.outputs]
+
+
+def flattened(closed: Any) -> Program:
+    """The program with each inner `jit` written out. Loops and branches keep their own bodies."""
+    constants: dict[Value, Any] = {}
+    operations: list[Operation] = []
+
+    def new(atom: Any, *constant: Any) -> Value:
+        value = Value(getattr(atom.aval, "shape", ()), getattr(atom.aval, "dtype", None))
+        constants.update((value, jnp.asarray(x) if value.shape else x) for x in constant)
+        return value
+
+    def walk(closed: Any, arguments: list[Value]) -> list[Value]:
+        jaxpr = getattr(closed, "jaxpr", closed)
+        known = {atom: new(atom, x) for atom, x in zip(jaxpr.constvars, getattr(closed, "consts", ()), strict=True)}
+        known.update(zip(jaxpr.invars, arguments, strict=True))
+
+        def read(atoms: Sequence[Any]) -> list[Value]:
+            return [new(atom, atom.val) if isinstance(atom, Literal) else known[atom] for atom in atoms]
+
+        for equation in jaxpr.eqns:
+            if equation.primitive.name == "jit" and not equation.ctx.xla_metadata:
+                outputs = walk(equation.params["jaxpr"], read(equation.invars))
+            else:
+                outputs = list(map(new, equation.outvars))
+                operations.append(Operation(equation.primitive.name, equation, read(equation.invars), outputs))
+            known.update(zip(equation.outvars, outputs, strict=True))
+        return read(jaxpr.outvars)
+
+    inputs = list(map(new, getattr(closed, "jaxpr", closed).invars))
+    return Program(inputs, constants, operations, walk(closed, inputs))
+
+
+def scan_parts(scan: Operation, operands: list) -> tuple[list, list, list]:
+    """A scan's constants, first carry and rows. They are read off the ranks, since JAX versions count them apart."""
+    body = getattr(scan.equation.params["jaxpr"], "jaxpr", scan.equation.params["jaxpr"])
+    carried, whole = (
+        sum(len(outer.shape) == inner.aval.ndim for outer, inner in zip(*pair, strict=True))
+        for pair in ((scan.outputs, body.outvars), (scan.inputs, body.invars))
+    )
+    return operands[: whole - carried], operands[whole - carried : whole], operands[whole:]

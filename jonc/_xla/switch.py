@@ -1,0 +1,14 @@
+"""Which tricks are on. `JONC_PLAIN=1` turns them all off, which changes only the speed and the rounding."""
+
+import os
+
+import jax
+
+TRICKS = frozenset({"layout", "pins", "primitives", "options", "recomputing", "remembering"})
+
+# `with turned_off(frozenset({"pins"})):` holds for one thread, and `jit` keeps a program for each setting.
+turned_off = jax.make_user_context(TRICKS if os.environ.get("JONC_PLAIN", "0") not in ("", "0") else frozenset())
+
+
+def is_on(trick: str) -> bool:
+    return trick not in turned_off.value

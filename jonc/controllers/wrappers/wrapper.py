@@ -1,0 +1,42 @@
+"""What controllers that wrap another share."""
+
+from typing import Any
+
+import equinox as eqx
+from jaxtyping import Array, Int, PyTree
+
+from jonc import checks
+from jonc.controllers.controller import Controller, Setup, period_of
+from jonc.problem.costs import Costs
+
+
+class Wrapper(Controller):
+    """The base of a controller that wraps another, its field `inner`. Write `init`, `act` and `update`.
+
+    The state is a pair: the wrapper's own, and that of `inner`. The period, `replan`, `info`, `status` and both checks
+    are passed on to `inner`, as in `class Late(jonc.Wrapper): inner: jonc.Controller`.
+    """
+
+    inner: eqx.AbstractVar[Controller]
+
+    def __check_init__(self) -> None:
+        checks.require_type("inner", self.inner, Controller, "a controller, such as jonc.LQR(system)")
+
+    @property
+    def period(self) -> int | None:
+        return period_of(self.inner)
+
+    def replan(self, state: Any) -> PyTree:
+        return state[0], self.inner.replan(state[1])
+
+    def info(self, state: Any) -> PyTree:
+        return self.inner.info(state[1])
+
+    def status(self, state: Any) -> Int[Array, ""]:
+        return self.inner.status(state[1])
+
+    def check(self, setup: Setup) -> None:
+        self.inner.check(setup)
+
+    def check_values(self, costs: Costs) -> None:
+        self.inner.check_values(costs)

@@ -1,0 +1,1 @@
+"""Small products, solves, sums, loops and the random stream."""

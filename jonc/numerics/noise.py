@@ -1,0 +1,72 @@
+"""Random numbers that are a pure function of a seed, a step and a position.
+
+Any step can be drawn alone, so a long trial needs no stored data, and float32 and float64 draw the same numbers up to
+rounding. With `jax.random`, drawing the paper's scenario takes several times as long as simulating it. Here only the
+seed comes from `jax.random`. The step and position are scrambled into 64 bits, once for all trials, and each draw mixes
+those with the seed by two passes of MurmurHash3's finaliser. This suits simulation, and is not cryptographic.
+"""
+
+import functools
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, UInt32
+
+from jonc._xla.entrywise import entrywise, once
+
+Seed = tuple[UInt32[Array, ""], UInt32[Array, ""]]
+_GOLDEN = np.uint32(0x9E3779B9)
+# From M. Giles, "Approximating the erfinv function" (2010), highest power first.
+_CENTRE = [2.81022636e-08, 3.43273939e-07, -3.5233877e-06, -4.39150654e-06, 0.00021858087]
+_CENTRE += [-0.00125372503, -0.00417768164, 0.246640727, 1.50140941]
+_TAIL = [-0.000200214257, 0.000100950558, 0.00134934322, -0.00367342844, 0.00573950773]
+_TAIL += [-0.0076224613, 0.00943887047, 1.00167406, 2.83297682]
+
+
+def seed_of(key: PRNGKeyArray) -> Seed:
+    words = jax.random.bits(key, (2,), jnp.uint32)
+    return words[0], words[1]
+
+
+@entrywise
+def _mix(word: UInt32[Array, "..."]) -> UInt32[Array, "..."]:
+    word = (word ^ (word >> 16)) * np.uint32(0x85EBCA6B)
+    word = (word ^ (word >> 13)) * np.uint32(0xC2B2AE35)
+    return word ^ (word >> 16)
+
+
+@jax.jit
+def _hash(seed: Seed, step: UInt32[Array, ""], position: UInt32[Array, "..."]) -> UInt32[Array, "..."]:
+    # Two Feistel rounds, so that no two pairs of step and position collide.
+    second = position + _mix(step + _GOLDEN)
+    first = step + _mix(second + _GOLDEN)
+    return _mix(_mix(first ^ seed[0]) + (second ^ seed[1]))
+
+
+def uniform(seed: Seed, t: Int[ArrayLike, ""], shape: tuple[int, ...]) -> Float[Array, "..."]:
+    """Uniform on the open interval (0, 1)."""
+    positions = jnp.asarray(np.arange(math.prod(shape), dtype=np.uint32).reshape(shape))
+    bits = _hash(seed, jnp.asarray(t).astype(jnp.uint32), positions)
+    # 23 bits and a half fit float32 exactly, so that both precisions get the very same number.
+    return once(((bits >> 9).astype(jnp.int32).astype(float) + 0.5) * 2.0**-23)
+
+
+def normal(seed: Seed, t: Int[ArrayLike, ""], shape: tuple[int, ...]) -> Float[Array, "..."]:
+    """Standard normal, out to 5.3 standard deviations."""
+    x = 2 * uniform(seed, t, shape) - 1
+    if x.dtype != jnp.float32:
+        return once(math.sqrt(2) * jax.lax.erf_inv(x))
+    w = once(-jnp.log((1 - x) * (1 + x)))  # XLA's own `erf_inv` is one slow chain, around a slower `log1p`
+    factor = jnp.where(w < 5, _polynomial(_CENTRE, w - 2.5), _polynomial(_TAIL, jnp.sqrt(w) - 3))
+    return once(math.sqrt(2) * (factor * x))
+
+
+def _polynomial(coefficients: list[Any], at: Float[Array, "..."]) -> Float[Array, "..."]:
+    return functools.reduce(lambda value, coefficient: coefficient + value * at, coefficients)
+
+
+def exponential(seed: Seed, t: Int[ArrayLike, ""], shape: tuple[int, ...]) -> Float[Array, "..."]:
+    return -jnp.log(uniform(seed, t, shape))

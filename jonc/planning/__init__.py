@@ -1,0 +1,1 @@
+"""Plans over a horizon, for MPC and the clairvoyant."""

@@ -1,0 +1,195 @@
+"""Running chunks on every local device and every core."""
+
+import collections
+import dataclasses
+import functools
+import gc
+import time
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh, PartitionSpec
+from jaxtyping import Array, PyTree
+
+from jonc._xla.compiling import jit_for_chunks
+from jonc._xla.recomputing import unhoisted
+from jonc.numerics import loops
+from jonc.runtime import chunks
+from jonc.runtime.chunks import Work
+from jonc.runtime.meshes import mesh_of
+from jonc.runtime.packing import Static, packed, with_keys, without_keys
+from jonc.runtime.threads import thread_pool, tracing, waits_on_the_pool
+
+Progress = Callable[[int], Any] | None
+_MOST_MAPS = 30_000  # Linux allows a process 65,530 memory maps, and a compiled program takes hundreds
+
+
+@dataclasses.dataclass(frozen=True)
+class Part:
+    """The outcome of `count` lanes, and their share of the machine's time."""
+
+    count: int
+    results: PyTree
+    summary: PyTree
+    seconds: float
+
+
+def run(work: Work, progress: Progress = None) -> tuple[PyTree, PyTree]:
+    """Every lane's result, and the merged summary. `progress` is told the number of lanes in each chunk that ends."""
+    if tracing():
+        return _run_traced(work, progress)
+    results, summary = list[Any](), None
+    for part in parts(work):
+        summary = work.merge(summary, part.summary) if results else part.summary
+        results.append(part.results)
+        if progress is not None:
+            progress(part.count)
+    return with_keys(jax.tree.map(lambda *leaves: np.concatenate(leaves), *results)), summary
+
+
+def make_room() -> None:
+    """Drop every compiled program if the process is short of memory maps."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > _MOST_MAPS:
+        jax.clear_caches()
+        gc.collect()
+
+
+def compile_ahead(work: Work) -> None:
+    _Launcher(work).compiled()
+
+
+def parts(work: Work) -> Iterator[Part]:
+    """The chunks, in order, as NumPy arrays."""
+    launcher = _Launcher(work)
+    # One call keeps one core busy, and releases the GIL, so threads fill the rest.
+    with thread_pool(1) as submit:
+        workers = submit(launcher.fitted_workers).result()
+    with thread_pool(len(workers)) as submit:
+        pending: collections.deque[Future] = collections.deque()
+        size = launcher.size
+        for index, first in enumerate(range(0, work.lanes, size)):
+            device = workers[index % len(workers)]
+            pending.append(submit(launcher.shrinking, device, first, min(size, work.lanes - first), len(workers)))
+            if len(pending) > 2 * len(workers):
+                yield from pending.popleft().result()
+        while pending:
+            yield from pending.popleft().result()
+
+
+class _Launcher:
+    """Runs the chunks of one piece of work, at a `size` that falls whenever memory runs out."""
+
+    def __init__(self, work: Work) -> None:
+        self.workers = chunks.workers()
+        self.platform = self.workers[0].platform
+        self.size = work.size or chunks.fixed_size(work.lanes, work.floats)
+        # The host's slices of an array are not copies.
+        held = np.asarray if self.platform == "cpu" else lambda leaf: leaf
+        self.work = dataclasses.replace(work, data=jax.tree.map(held, without_keys(work.data)))
+        arrays, self.static = packed(work.shared)
+        self.shared = functools.cache(lambda device: jax.device_put(arrays, device))
+        self.program = jit_for_chunks(_unpacked, self.platform, (0, 1), work.hurried)
+
+    def arguments(self, device: Any, first: int, count: int, size: int) -> tuple:
+        rows, live = jax.device_put(self.work.chunk(first, count, size), device)
+        return self.work.function, self.static, self.shared(device), rows, live
+
+    def traced(self) -> Any:
+        return self.program.trace(*self.arguments(self.workers[0], 0, 1, self.size))
+
+    def compiled(self) -> Any:
+        return self.traced().lower().compile()
+
+    def fitted_workers(self) -> list[Any]:
+        """The threads that may run at once, with `size` cut to what the program needs of an accelerator."""
+        if self.platform == "cpu":
+            crowded = self.work.lanes > self.size and waits_on_the_pool(self.traced().jaxpr)
+            return self.workers[:1] if crowded else self.workers
+        while self.size > 1 and (excess := self.bytes_needed() / chunks.room(self.workers[0])) > 1:
+            self.size = max(1, self.size >> int(np.ceil(np.log2(excess))))
+        return self.workers
+
+    def bytes_needed(self) -> float:
+        try:
+            needs = self.compiled().memory_analysis()
+        except jax.errors.JaxRuntimeError as error:  # a TPU finds out while it compiles
+            if not _out_of_memory(error):
+                raise
+            return 2 * chunks.room(self.workers[0])
+        return needs.temp_size_in_bytes + needs.output_size_in_bytes + needs.argument_size_in_bytes if needs else 0
+
+    def shrinking(self, device: Any, first: int, count: int, threads: int) -> list[Part]:
+        done, end = [], first + count
+        while first < end:
+            size, start = self.size, time.perf_counter()
+            count = min(size, end - first)
+            try:
+                results, summary = self.launch(device, first, count, size)
+            except jax.errors.JaxRuntimeError as error:
+                if not _out_of_memory(error):
+                    raise
+                if size == 1:
+                    raise MemoryError(
+                        "One trial does not fit in the device's memory; shorten the horizon, or keep less."
+                    ) from error
+                self.size = min(self.size, size // 2)
+                continue
+            seconds = (time.perf_counter() - start) * count / (size * threads)
+            done.append(Part(count, jax.tree.map(lambda leaf, count=count: leaf[:count], results), summary, seconds))
+            first += count
+        return done
+
+    def launch(self, device: Any, first: int, count: int, size: int) -> tuple[PyTree, PyTree]:
+        return jax.device_get(self.program(*self.arguments(device, first, count, size)))
+
+
+def _out_of_memory(error: Exception) -> bool:
+    return "RESOURCE_EXHAUSTED" in str(error)
+
+
+def _unpacked(function: Callable, static: Static, arrays: list, rows: PyTree, live: Array) -> tuple[PyTree, PyTree]:
+    return without_keys(function(static.filled(arrays), with_keys(rows), live))
+
+
+def _run_traced(work: Work, progress: Progress) -> tuple[PyTree, PyTree]:
+    """Inside a user's `jit` or `grad`, the chunks are a loop on each device."""
+    (arrays, static), lanes = packed(work.shared), work.lanes
+    local = chunks.devices()[:lanes]
+    if mesh_of((arrays, work.data)) is not None:
+        local = local[:1]  # the user has already laid the data out
+    size = min(work.size, lanes) if work.size else chunks.even_size(lanes, work.floats, len(local))
+    count = len(local) * -(-lanes // (size * len(local)))
+
+    def in_chunks(leaf: Array) -> Array:
+        repeats = jnp.repeat(leaf[-1:], count * size - lanes, axis=0)
+        return jnp.concatenate([leaf, repeats]).reshape(count, size, *leaf.shape[1:])
+
+    def on_one_device(arrays: list, rows: PyTree, live: Array) -> tuple[PyTree, PyTree]:
+        def one(chunk: tuple) -> tuple[PyTree, PyTree]:
+            outcome = _unpacked(work.function, static, unhoisted(arrays, chunk[1][0]), *chunk)
+            if progress is not None:  # given a result, so that it waits for the chunk
+                ended = chunk[1].sum(), jax.tree.leaves(outcome)[0].ravel()[:1]
+                jax.debug.callback(lambda count, _: count and progress(int(count)), *ended)
+            return outcome
+
+        if len(live) > 1:
+            return loops.scan(lambda _, chunk: (None, one(chunk)), None, (rows, live))[1]
+        return jax.tree.map(lambda leaf: leaf[None], one(jax.tree.map(lambda leaf: leaf[0], (rows, live))))
+
+    spread: Callable = on_one_device
+    if len(local) > 1:
+        whole, split = PartitionSpec(), PartitionSpec("trials")
+        mesh = Mesh(np.array(local), ("trials",))
+        spread = jax.jit(jax.shard_map(spread, mesh=mesh, in_specs=(whole, split, split), out_specs=split))
+    live = (np.arange(count * size) < lanes).reshape(count, size)
+    results, summaries = spread(arrays, jax.tree.map(in_chunks, without_keys(work.data)), live)
+    summary, rest = (jax.tree.map(lambda leaf, part=part: leaf[part], summaries) for part in (0, slice(1, None)))
+    if jax.tree.leaves(summary):
+        summary = loops.scan(lambda merged, more: (work.merge(merged, more), None), summary, rest)[0]
+    return with_keys(jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:lanes], results)), summary

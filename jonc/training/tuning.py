@@ -1,0 +1,205 @@
+"""Fit a controller's settings to a scenario, by stochastic gradient descent through its rollouts."""
+
+import operator
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from jonc import checks
+from jonc._xla.layout import vmap_inner
+from jonc.controllers.controller import Controller, period_of
+from jonc.gains.bank import GainBank, requested_limits
+from jonc.gains.search import farthest, within
+from jonc.runtime import chunks, dispatch
+from jonc.runtime.chunks import Work
+from jonc.runtime.progress import progress_bar
+from jonc.simulation.monte_carlo import floats_per_trial, monte_carlo, one_trial
+from jonc.simulation.rollout import check_controller
+from jonc.simulation.scenario import Scenario, setup_of
+
+# For each domain: the map onto the real line, where the optimiser works, and the map back.
+_MAPS: dict[str | None, tuple[Callable, Callable]] = {
+    None: (jnp.asarray, jnp.asarray),
+    "gain": (jnp.asarray, jnp.asarray),
+    "positive": (jnp.log, jnp.exp),
+    "fraction": (lambda value: jax.scipy.special.logit(jnp.minimum(value, 0.999)), jax.nn.sigmoid),
+}
+
+
+class Tuned(eqx.Module):
+    """The tuned controller, its mean cost on fresh trials before and after, and the training cost at each step."""
+
+    controller: Controller
+    cost_before: float
+    cost_after: float
+    history: Float[np.ndarray, " steps"]
+
+
+def tune(
+    scenario: Scenario,
+    controller: Controller,
+    where: Callable[[Any], Any],
+    *,
+    key: PRNGKeyArray,
+    optimizer: optax.GradientTransformation | None = None,
+    steps: int = 100,
+    trials: int = 64,
+    test_trials: int = 1024,
+    checkpoint: bool = False,
+    progress: bool = True,
+) -> Tuned:
+    """Lower the mean total cost by moving the leaves that `where` picks, as in `lambda c: c.learning_rate`.
+
+    Each step draws `trials` new trials, and the cost is divided by its first value. Positive settings move on a log
+    scale, and the discount on a logit scale. A bank's gains keep the limits that it was given, and keep halving an
+    error within the controller's batch. The default optimiser is Adam, at a rate that falls from 0.1 to 0.
+    """
+    setup, steps = setup_of(scenario), checks.count("steps", steps)
+    check_controller(controller, setup)
+    chosen = _chosen_leaves(controller, where)
+    leaves, layout = jax.tree.flatten(controller)
+    rule = optax.with_extra_args_support(optimizer or optax.adam(optax.cosine_decay_schedule(0.1, steps)))
+    training, testing = jax.random.split(checks.random_key(key))
+
+    def built(free: dict[int, Array]) -> Controller:
+        moved = {index: _MAPS[chosen[index]][1](value) for index, value in free.items()}
+        return jax.tree.unflatten(layout, [moved.get(index, leaf) for index, leaf in enumerate(leaves)])
+
+    def tested(controller: Controller) -> float:
+        return float(monte_carlo(scenario, controller, trials=test_trials, key=testing).total_cost.mean())
+
+    before = tested(controller)
+    if not np.isfinite(before):
+        raise ValueError("The controller diverges before any tuning; start from settings at which its cost is finite.")
+
+    def mean_cost(free: dict[int, Array], key: PRNGKeyArray) -> Float[Array, ""]:
+        result = monte_carlo(scenario, built(free), trials=trials, key=key, checkpoint=checkpoint)
+        return result.total_cost.mean() / scale
+
+    def chunk(shared: tuple, numbers: Array, live: Array) -> tuple[None, tuple]:
+        """A chunk's share of `mean_cost` and of its gradient, so that every core and device takes some."""
+
+        def share(free: dict[int, Array]) -> Float[Array, ""]:
+            def cost(number: Array) -> Float[Array, ""]:
+                return one_trial(scenario, built(free), shared[1], {}, number, checkpoint)[0].total_cost
+
+            return jnp.where(live, vmap_inner(cost)(numbers), 0).sum() / (trials * scale)
+
+        return None, jax.value_and_grad(share)(shared[0])
+
+    @jax.jit
+    def descend(free: dict[int, Array], state: optax.OptState, value: Array, gradient: Any, key: Array) -> tuple:
+        extras = {"value": value, "grad": gradient, "value_fn": lambda free: mean_cost(free, key)}
+        updates, state = rule.update(gradient, state, free, **extras)
+        return optax.apply_updates(free, updates), state
+
+    scale, trials = abs(before) or 1, checks.count("trials", trials)
+    floats = floats_per_trial(scenario, stored=True)
+    numbers, size = np.arange(trials, dtype=np.int32), chunks.even_size(trials, floats, len(chunks.workers()))
+    free = {index: _MAPS[domain][0](jnp.asarray(leaves[index], float)) for index, domain in chosen.items()}
+    state, history, safe, taken = rule.init(free), [], free, 0
+    with progress_bar("Tuning", steps, shown=progress) as advance:
+        for step in range(steps):
+            its_key = jax.random.fold_in(training, step)
+            value, gradient = dispatch.run(Work(chunk, (free, its_key), numbers, floats, size, _summed))[1]
+            moved, moved_state = descend(free, state, value, gradient, its_key)
+            history.append(float(value) * scale)
+            if step == 0 and np.isfinite(value):
+                _require_finite(gradient, controller)
+            if np.isfinite(value) and all(np.isfinite(leaf).all() for leaf in moved.values()):
+                safe, state, taken = free, moved_state, taken + 1
+                free = _within_limits(moved, controller, scenario)
+            else:  # the last step went too far
+                free = jax.tree.map(lambda good, bad: (good + bad) / 2, safe, free)
+            advance(1)
+    if skipped := len(history) - taken:
+        warnings.warn(f"{skipped} of {steps} steps met a cost or a gradient that is not finite.", stacklevel=2)
+    tuned = _certified(built(free), scenario)
+    after = tested(tuned)
+    if not after <= before:
+        warnings.warn(f"Tuning raised the cost from {before:.6g} to {after:.6g}; try a smaller rate.", stacklevel=2)
+    return Tuned(tuned, before, after, np.array(history))
+
+
+def _summed(first: Any, second: Any) -> Any:
+    return jax.tree.map(operator.add, first, second)
+
+
+def _require_finite(gradient: dict[int, Array], controller: Controller) -> None:
+    for index, slope in gradient.items():
+        if not np.isfinite(slope).all():
+            name = jax.tree_util.keystr(jax.tree.leaves_with_path(controller)[index][0])
+            raise ValueError(
+                f"The cost's gradient in controller{name} is not finite, so it cannot be tuned. Look for a square root "
+                "or a norm at 0 in the controller or the cost; jax.debug_nans finds it."
+            )
+
+
+def _chosen_leaves(controller: Controller, where: Callable[[Any], Any]) -> dict[int, str | None]:
+    """The position of each leaf that `where` picks, and its domain."""
+    paths, layout = jax.tree.flatten_with_path(controller)
+    markers = [object() for _ in paths]
+    picked = jax.tree.leaves(where(jax.tree.unflatten(layout, markers)))
+    if not picked or any(leaf not in markers for leaf in picked):
+        raise ValueError("where must pick array leaves of the controller, as in lambda c: c.perturbation.scale.")
+    chosen = {}
+    for index in map(markers.index, picked):
+        path, leaf = paths[index]
+        name = jax.tree_util.keystr(path)
+        if not (eqx.is_inexact_array(leaf) or isinstance(leaf, float)):
+            raise ValueError(f"controller{name} is not a float, so it cannot be tuned.")
+        domains = [_domain(controller, path[:depth]) for depth in range(1, len(path) + 1)]
+        if "fixed" in domains:
+            raise ValueError(
+                f"controller{name} belongs with other parts, and cannot move alone. Of a bank, only the gains can be "
+                "tuned, and of Safe only its inner controller."
+            )
+        chosen[index] = domains[-1]
+        if domains[-1] in ("positive", "fraction") and (np.asarray(leaf) <= 0).any():
+            raise ValueError(f"controller{name} is tuned on a log scale, so it must start above 0.")
+    return chosen
+
+
+def _domain(controller: Controller, path: tuple) -> str | None:
+    field = getattr(_owner(controller, path), "__dataclass_fields__", {}).get(getattr(path[-1], "name", None))
+    return field.metadata.get("domain") if field else None
+
+
+def _owner(node: Any, path: tuple) -> Any:
+    for entry in path[:-1]:
+        node = dict(jax.tree.flatten_with_path(node, is_leaf=lambda child, node=node: child is not node)[0])[(entry,)]
+    return node
+
+
+def _within_limits(free: dict[int, Array], start: Controller, scenario: Scenario) -> dict[int, Array]:
+    """Pull each gain that has left its limits back toward where it began, so that it slides along them."""
+    A, B = checks.to_host(scenario.system.A), checks.to_host(scenario.system.B)
+    kept = dict(free)
+    for index, (path, leaf) in enumerate(jax.tree.leaves_with_path(start)):
+        if index not in free or _domain(start, path) != "gain":
+            continue
+        if isinstance(bank := _owner(start, path), GainBank):
+            admissible = within(A, B, *requested_limits(bank), period_of(start) or bank.batch_length)
+        else:
+            admissible = within(A, B, None, None, 2**20)
+        first, last = (checks.to_host(gains).reshape(-1, *B.T.shape) for gains in (leaf, free[index]))
+        pulled = [farthest(old, new - old, admissible) for old, new in zip(first, last, strict=True)]
+        kept[index] = jnp.asarray(np.reshape(pulled, np.shape(leaf)), float)
+    return kept
+
+
+def _certified(controller: Controller, scenario: Scenario) -> Controller:
+    def certify(node: Any) -> Any:
+        if not isinstance(node, GainBank) or np.array_equal(node.gains, node._certified[2]):
+            return node
+        gamma, kappa = requested_limits(node)
+        return GainBank.certify(scenario.system, node.gains, gamma=gamma, kappa=kappa)
+
+    return jax.tree.map(certify, controller, is_leaf=lambda node: isinstance(node, GainBank))

@@ -1,0 +1,205 @@
+"""The bounded disturbances, or targets, that cost a controller most."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any, Literal
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from jonc import checks
+from jonc._xla.layout import vmap_inner
+from jonc.controllers.controller import Controller
+from jonc.numerics import loops
+from jonc.numerics.linalg import norm, ratio
+from jonc.problem.costs import Cost, Costs, Quadratic, blank_step
+from jonc.problem.plant import TruePlant
+from jonc.problem.polytopes import Limits, excess
+from jonc.problem.sets import Ball, ConvexSet, check_set
+from jonc.problem.system import LinearSystem, initial_state
+from jonc.runtime import chunks, dispatch
+from jonc.runtime.chunks import Work
+from jonc.simulation.rollout import check_controller, expected_setup, simulate
+from jonc.simulation.stream import Stream, recorded_stream
+from jonc.simulation.world import World, checked_world
+from jonc.status import warn_about
+
+Trace = Float[Array, "T N"]
+_SCREENED = 32  # simple traces that are tried for each start
+
+
+class WorstCase(eqx.Module):
+    """`rollout(system, controller, costs, disturbances, x1=x1, key=key)` replays `total_cost`."""
+
+    costs: Costs
+    disturbances: Trace
+    total_cost: Float[Array, ""]
+    history: Float[Array, " steps"]  # the highest cost after each step of the search
+    violation: Float[Array, ""] | None = None
+
+
+def worst_case(
+    system: LinearSystem,
+    controller: Controller,
+    costs: Costs,
+    *,
+    key: PRNGKeyArray,
+    bound: ConvexSet | None = None,
+    energy: float | None = None,
+    over: Literal["disturbances", "targets"] = "disturbances",
+    horizon: int | None = None,
+    disturbances: Any = None,
+    x1: Any = None,
+    starts: int = 16,
+    steps: int = 300,
+    noise: Any = None,
+    plant: TruePlant | None = None,
+    state_limits: Limits | None = None,
+) -> WorstCase:
+    """Search for the trace δ that costs most when added to the `disturbances` (0 by default), or to the targets.
+
+    Give `bound`, a set that holds each δ[t], or `energy`, a limit on `Σ‖δ[t]‖²`. Projected gradient ascent climbs from
+    the worst `starts` of many simple traces. It finds a local maximum, so the true worst case is at least this bad. The
+    search knows `key`, and with it the controller's random draws.
+
+    `noise` and `plant` are as for `rollout`. With `state_limits`, the search climbs toward the state that lies farthest
+    beyond them, or nearest to them, and `history` holds that excess.
+    """
+    x1, key = initial_state(system, x1), checks.random_key(key)
+    if disturbances is None:
+        checks.require_type("costs", costs, Costs, "a jonc.Quadratic or a jonc.Cost")
+        if horizon is None and costs.horizon is None:
+            raise TypeError("The costs are the same at every step, so give horizon= or disturbances= to start from.")
+        disturbances = np.zeros((checks.count("horizon", costs.horizon if horizon is None else horizon), len(x1)))
+    stream = recorded_stream(system, costs, disturbances)
+    if horizon not in (None, stream.horizon):
+        raise ValueError(f"The horizons disagree: horizon is {horizon}, and the disturbances have {stream.horizon}.")
+    check_controller(controller, expected_setup(system, x1, stream.horizon, blank_step(costs)), costs)
+    if over not in ("disturbances", "targets"):
+        raise ValueError(f"over must be 'disturbances' or 'targets', but is {over!r}.")
+    if bound is not None and energy is None:
+        check_set("bound", bound, len(x1))
+        limit: ConvexSet = _EachStep(bound, len(x1))
+    elif energy is not None and bound is None:
+        limit = Ball(jnp.sqrt(checks.positive("energy", energy)))
+    else:
+        raise ValueError("Give exactly one of bound=, for each step, and energy=, for the whole trace.")
+
+    world = checked_world(system, stream.horizon, plant, noise, state_limits)
+    search = _Search(system, controller, stream, x1, key, world, limit, over, checks.count("steps", steps))
+    stream, history = _searched(checks.in_working_precision(search), checks.count("starts", starts))
+    run = simulate(system, controller, stream, x1, key, False, world)
+    warn_about(run.status)
+    return WorstCase(stream.costs, jnp.asarray(stream.disturbances), run.total_cost, history, run.violation)
+
+
+class _EachStep(ConvexSet):
+    """Flattened traces whose every step lies in `each`."""
+
+    each: ConvexSet
+    size: int = eqx.field(static=True)
+
+    def project(self, point: Float[Array, " T*N"]) -> Float[Array, " T*N"]:
+        return jax.vmap(self.each.project)(point.reshape(-1, self.size)).ravel()
+
+    def extreme_point(self, direction: Float[Array, " T*N"]) -> Float[Array, " T*N"]:
+        return jax.vmap(self.each.extreme_point)(direction.reshape(-1, self.size)).ravel()
+
+
+class _Search(eqx.Module):
+    system: LinearSystem
+    controller: Controller
+    stream: Stream
+    x1: Array
+    key: PRNGKeyArray
+    world: World
+    limit: ConvexSet
+    over: str = eqx.field(static=True)
+    steps: int = eqx.field(static=True)
+
+    def harm(self, trace: Float[Array, " T*N"]) -> Float[Array, ""]:
+        """The total cost, or the excess. A trace that makes the run diverge is the worst of all."""
+        stream = _with(self.stream, trace.reshape(self.stream.disturbances.shape), self.over)
+        run, limits = (
+            simulate(self.system, self.controller, stream, self.x1, self.key, False, self.world, True),
+            self.world.state_limits,
+        )
+        total = run.total_cost if limits is None else jax.vmap(lambda x: excess(limits, x))(run.states[1:]).max()
+        return jnp.where(jnp.isnan(total), jnp.inf, total)
+
+
+def _searched(search: _Search, starts: int) -> tuple[Stream, Float[Array, " steps"]]:
+    """The starts are independent, so they are screened and then climb as lanes, on every core and device."""
+
+    def in_lanes(function: Callable, shared: Any, traces: Array) -> Any:
+        floats = 64 * traces.shape[1]
+        size = chunks.even_size(len(traces), floats, len(chunks.workers()))
+        return dispatch.run(Work(function, shared, traces, floats, size))[0]
+
+    candidates, size = _candidates(search, _SCREENED * starts)
+    worst = jax.lax.top_k(in_lanes(_screen, search, candidates), starts)[1]
+    traces, values, slopes, history = in_lanes(_climb, (search, size), candidates[worst])
+    if checks.is_concrete(values) and np.isfinite(values).all() and not np.isfinite(slopes).all():
+        warnings.warn(
+            f"The gradient is not finite at {np.sum(~np.isfinite(slopes))} of {starts} starts, which could not climb. "
+            "Look for a square root or a norm at 0 in the controller or the cost.",
+            RuntimeWarning,
+            stacklevel=3,
+        )
+    trace = jnp.asarray(traces)[jnp.argmax(values)].reshape(search.stream.disturbances.shape)
+    return _with(search.stream, trace, search.over), jnp.max(history, axis=0)
+
+
+@eqx.filter_jit
+def _candidates(search: _Search, count: int) -> tuple[Float[Array, "count T*N"], Float[Array, ""]]:
+    simple = _simple_traces(jax.random.fold_in(search.key, 1), count, search.stream.disturbances.shape)
+    candidates = jax.vmap(search.limit.extreme_point)(simple)
+    return candidates, norm(candidates).max()
+
+
+def _screen(search: _Search, traces: Array, live: Array) -> tuple[Array, None]:
+    return vmap_inner(search.harm)(traces), None
+
+
+def _climb(shared: tuple[_Search, Array], traces: Array, live: Array) -> tuple[tuple, None]:
+    search, size = shared
+    evaluate: Callable = vmap_inner(jax.value_and_grad(search.harm))
+
+    def climb(carry: tuple, _: None) -> tuple[tuple, Array]:
+        traces, values, gradients, lengths = carry
+        moved = jax.vmap(search.limit.project)(traces + ratio(lengths * size, norm(gradients))[:, None] * gradients)
+        new_values, new_gradients = evaluate(moved)
+        better = (new_values > values) & jnp.isfinite(moved).all(axis=1)
+        traces, gradients = loops.chosen(better[:, None], (moved, new_gradients), (traces, gradients))
+        # A start that is stuck against a switch of gain gets a long step again, which may clear it.
+        lengths = jnp.where(better, jnp.minimum(2 * lengths, 1e3), jnp.where(lengths < 1e-3, 7, lengths / 3))
+        values = jnp.where(better, new_values, values)
+        return (traces, values, gradients, lengths), values
+
+    first = traces, jnp.full(len(traces), -jnp.inf, float), jnp.zeros_like(traces), jnp.ones(len(traces))
+    (traces, values, gradients, _), history = loops.scan(climb, first, length=search.steps)
+    return (traces, values, norm(gradients), history.T), None
+
+
+def _simple_traces(key: PRNGKeyArray, count: int, shape: tuple[int, ...]) -> Float[Array, "count T*N"]:
+    """A quarter are noise, a quarter constant, and the rest sinusoids with periods from 2 to 2T steps."""
+    T, N = shape
+    keys = jax.random.split(key, 4)
+    kind = (jnp.arange(count) % 4)[:, None, None]
+    frequency = jnp.pi * T ** -jax.random.uniform(keys[0], (count, 1, 1)) * (kind > 1)
+    phase = 2 * jnp.pi * jax.random.uniform(keys[1], (count, 1, N))
+    waves = jax.random.normal(keys[2], (count, 1, N)) * jnp.sin(frequency * jnp.arange(T)[:, None] + phase)
+    return jnp.where(kind == 0, jax.random.normal(keys[3], (count, T, N)), waves).reshape(count, -1)
+
+
+def _with(stream: Stream, trace: Trace, over: str) -> Stream:
+    if over == "disturbances":
+        return Stream(stream.costs, jnp.asarray(stream.disturbances) + trace, stream.horizon)
+    if isinstance(stream.costs, Quadratic):
+        return eqx.tree_at(lambda stream: stream.costs.target, stream, replace_fn=lambda target: target + trace)
+    if isinstance(stream.costs, Cost) and isinstance(stream.costs.params, dict) and "target" in stream.costs.params:
+        return eqx.tree_at(lambda stream: stream.costs.params["target"], stream, replace_fn=lambda old: old + trace)
+    raise ValueError("over='targets' needs a Quadratic, or a Cost whose params hold a [T, N] array named 'target'.")
