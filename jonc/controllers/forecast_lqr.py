@@ -26,7 +26,7 @@ from jonc.controllers.quadratics import RIDGE, check_planner, first_gain, requir
 from jonc.gains import riccati
 from jonc.numerics import loops
 from jonc.numerics.linalg import congruence, diagonal, dot, largest, matmul, matvec, quadratic_form, ratio, total
-from jonc.numerics.solvers import solve, solve_definite, solve_semidefinite
+from jonc.numerics.solvers import solve, solve_semidefinite
 from jonc.problem.costs import Costs, expanded
 from jonc.problem.system import LinearSystem
 from jonc.status import Status, flag
@@ -109,7 +109,7 @@ class ForecastLQR(Controller):
 
     def replan(self, state: _State) -> _State:
         ridge = SHRINKAGE * diagonal(state.hessian) / jnp.maximum(state.t, 1)
-        correction = -solve_definite(state.hessian + jnp.eye(len(ridge)) * ridge, state.gradient)
+        correction = -solve_semidefinite(state.hessian + jnp.eye(len(ridge)) * ridge, state.gradient)
         return dataclasses.replace(state, correction=correction)
 
     def act(self, state: _State, x: Float[Array, " N"]) -> Float[Array, " M"]:

@@ -65,23 +65,24 @@ def _is_cut_short(data: bytes) -> bool:
 
 
 def traced_once(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
-    """`function(*arguments)` inside a `jit`, read from disk if an earlier run traced it. It has no derivative."""
+    """`function(*arguments)` inside a `jit`, read from disk if an earlier run traced it. It has no derivative.
+
+    An exported program rounds differently, so it is exported even with no disk: a resumed run must match to the bit.
+    """
     arrays, static = packed(without_keys(arguments))
-    name = _traces and _name((function, static, [(array.shape, str(array.dtype)) for array in arrays]))
-    if not (_traces and name):
+    if not (name := _name((function, static, [(array.shape, str(array.dtype)) for array in arrays]))):
         return function(*arguments)
-    if data := _read(_traces / name):
-        return jax.export.deserialize(bytearray(data)).call(*arrays)
-    flat = jax.jit(lambda *arrays: function(*with_keys(static.filled(list(arrays)))))
-    shapes = [jax.ShapeDtypeStruct(array.shape, array.dtype) for array in arrays]
-    try:
-        exported = jax.export.export(flat)(*shapes)
-        data = bytes(exported.serialize())
-    except (ValueError, NotImplementedError):  # it holds what JAX cannot store
-        return function(*arguments)
-    if any(call in exported.mlir_module() for call in ("lapack_", "stablehlo.fft")):
-        return function(*arguments)  # these must stay visible to `waits_on_the_pool`
-    _write(_traces / name, data)
+    if not (data := _traces and _read(_traces / name)):
+        flat = jax.jit(lambda *arrays: function(*with_keys(static.filled(list(arrays)))))
+        try:
+            exported = jax.export.export(flat)(*(jax.ShapeDtypeStruct(array.shape, array.dtype) for array in arrays))
+            data = bytes(exported.serialize())
+        except (ValueError, NotImplementedError):  # it holds what JAX cannot store
+            return function(*arguments)
+        if any(call in exported.mlir_module() for call in ("lapack_", "stablehlo.fft")):
+            return function(*arguments)  # these must stay visible to `waits_on_the_pool`
+        if _traces:
+            _write(_traces / name, data)
     return jax.export.deserialize(bytearray(data)).call(*arrays)
 
 

@@ -28,11 +28,11 @@ def improved(problem: Problem, gain: Gain, *, steps: int, ridge: float = 0.0) ->
 
     `ridge` adds that share of the diagonal of `BᵀPB` to R, so that R may be 0.
     """
-    fixed, gain = frozen((problem, gain))
+    (fixed, gain), ridged = frozen((problem, gain)), ridge * jnp.eye(len(gain))
 
     def newton(state: tuple[Gain, Square, Gain, Array]) -> tuple[tuple, Array]:
         known, cost, gain, first = state
-        R = fixed[3] + ridge * _diagonal_of(congruence(cost, fixed[1]))
+        R = fixed[3] + ridged * congruence(cost, fixed[1])
         P, decays = _cost_of((*fixed[:3], R), gain, _until_settled)
         moved = (jnp.abs(P - cost) * ratio(1.0, _scales(P))).sum() > 100 * len(P) * epsilon()
         known, P = loops.chosen(decays, (gain, P), (known, cost))
@@ -42,9 +42,9 @@ def improved(problem: Problem, gain: Gain, *, steps: int, ridge: float = 0.0) ->
     (gain, P, _, _), going = searched(loops.iterate(newton, start, steps))
     for _ in range(2):
         A, B, Q, R = problem
-        ridged = A, B, Q, R + ridge * _diagonal_of(congruence(P, B))
-        again = _cost_of(ridged, gain, _every_doubling)[0]
-        gain, P = with_derivatives_of((_best_gain(ridged, again), again), (gain, P))
+        charged = A, B, Q, R + ridged * congruence(P, B)
+        again = _cost_of(charged, gain, _every_doubling)[0]
+        gain, P = with_derivatives_of((_best_gain(charged, again), again), (gain, P))
     return gain, P, ~going
 
 
@@ -104,7 +104,3 @@ def _large(power: Square) -> Bool[Array, ""]:
 def _scales(P: Square) -> Square:
     root = jnp.sqrt(jnp.abs(diagonal(P)))
     return root * root[:, None]
-
-
-def _diagonal_of(matrix: Array) -> Array:
-    return jnp.eye(len(matrix)) * matrix

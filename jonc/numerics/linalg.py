@@ -73,11 +73,12 @@ def dot(a: Float[Array, "... n"], b: Float[Array, "... n"]) -> Float[Array, "...
     return contracted(a, b, (rank - 1,)).squeeze(-1)
 
 
-def matvec(matrix: Float[Array, "... m n"], vector: Float[Array, " n"]) -> Float[Array, "... m"]:
-    if vector.shape[-1] > TINY:
+def matvec(matrix: Float[Array, "... m n"], vector: Float[Array, "... n"]) -> Float[Array, "... m"]:
+    """`matrix @ vector`. A stack of matrices takes one vector, or one for each."""
+    if vector.ndim == 1 and len(vector) > TINY:
         # With the vector first, `vmap` leaves the trials on the first axis, and nothing is transposed.
         return jnp.tensordot(vector, matrix, (0, -1), precision="highest")
-    return dot(matrix, vector)
+    return dot(matrix, vector[..., None, :])
 
 
 def matmul(a: Float[Array, "... m k"], b: Float[Array, "... k n"]) -> Float[Array, "... m n"]:
@@ -100,14 +101,7 @@ def precise_matmul(a: Float[Array, "m k"], b: Float[Array, "k n"]) -> Float[Arra
 
 def quadratic_form(matrix: Float[Array, "n n"], vectors: Float[Array, "... n"]) -> Float[Array, "..."]:
     """`vᵀ matrix v` for each v."""
-    return dot(vectors, dot(matrix, vectors[..., None, :]))
-
-
-def each_matvec(matrices: Float[Array, "size m n"], vectors: Float[Array, "... n"]) -> Float[Array, "size m"]:
-    """`matrices[k] @ vectors[k]`, or times the one vector."""
-    if vectors.ndim == 1 and len(vectors) > 2 * TINY:
-        return matvec(matrices, vectors)
-    return dot(matrices, vectors[..., None, :])
+    return dot(vectors, matvec(matrix, vectors))
 
 
 def congruence(matrix: Float[Array, "n n"], basis: Float[Array, "n m"]) -> Float[Array, "m m"]:

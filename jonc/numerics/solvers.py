@@ -24,12 +24,6 @@ def solve_semidefinite(
     return _eliminated(matrix, right, lambda row, pivot, j: ratio(row, jnp.where(pivot <= smallest[j], 0, pivot)))
 
 
-def solve_definite(matrix: Float[Array, "n n"], right: Float[Array, " n"]) -> Float[Array, " n"]:
-    """`solve_semidefinite` for one vector and a symmetric matrix, with a third of its work."""
-    smallest = len(matrix) * epsilon() * diagonal(matrix)
-    return _substituted(matrix, right, lambda pivot, j: ratio(1.0, jnp.where(pivot <= smallest[j], 0, pivot)))
-
-
 def semidefinite_inverse(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
     """`solve_semidefinite(matrix, I)`. For one or two unknowns it is written on scalars, and fuses into one loop."""
     if len(matrix) > 2:
@@ -65,7 +59,7 @@ def pivot_floor(diagonal: Float[Array, "..."], size: int) -> Float[Array, "..."]
 def solve_raised(matrix: Float[Array, "n n"], right: Float[Array, "n *k"], floor: Float[Array, " n"]) -> Array:
     """Solve a semidefinite system with each pivot raised to at least `floor`, so a flat direction gets a long step."""
     if right.ndim == 1 and TINY < len(matrix) <= 2 * TINY:
-        return _substituted(matrix, right, lambda pivot, j: 1 / jnp.maximum(pivot, floor[j]))
+        return _substituted(matrix, right, floor)
     return _eliminated(matrix, right, lambda row, pivot, j: row / jnp.maximum(pivot, floor[j]))
 
 
@@ -106,15 +100,13 @@ def _eliminated(matrix: Array, right: Array, divided: Callable[[Array, Array, in
     return table.reshape(right.shape)
 
 
-def _substituted(matrix: Array, right: Array, inverted: Callable[[Array, int], Array]) -> Array:
-    """Symmetric elimination and back substitution, for one vector. `inverted(pivot, j)` stands for 1 / pivot."""
-    rows, (matrix, right) = [], once((matrix, right))
+def _substituted(matrix: Array, right: Array, floor: Array) -> Array:
+    """Symmetric elimination and back substitution, for one vector."""
+    rows = []
     for j in range(len(right)):
-        scale = once(inverted(matrix[0, 0], j))
-        rows.append(once((matrix[0, 1:] * scale, right[0] * scale)))
-        matrix, right = once(
-            (matrix[1:, 1:] - matrix[0, 1:, None] * rows[-1][0], right[1:] - matrix[0, 1:] * rows[-1][1])
-        )
+        scale = 1 / jnp.maximum(matrix[0, 0], floor[j])
+        rows.append((matrix[0, 1:] * scale, right[0] * scale))
+        matrix, right = matrix[1:, 1:] - matrix[0, 1:, None] * rows[-1][0], right[1:] - matrix[0, 1:] * rows[-1][1]
     solution: list[Array] = []
     for row, value in reversed(rows):
         solution.insert(0, once(sum((-row[i] * known for i, known in enumerate(solution)), value)))

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from jonc.gains.steady_states import SteadyStates
-from jonc.numerics.linalg import diagonal, dot, each_matvec, epsilon, largest, matvec, norm, quadratic_form, ratio
+from jonc.numerics.linalg import diagonal, dot, epsilon, largest, matvec, norm, quadratic_form, ratio
 from jonc.numerics.solvers import pivot_floor, solve_raised
 from jonc.oracles.objectives import Local, Point, QuadraticObjective
 from jonc.problem.sets import ConvexSet, extent
@@ -41,7 +41,7 @@ def support(normals: Float[Array, "size M"], offsets: ConvexSet) -> Float[Array,
 
 def cuts(at: Local, Z: SteadyStates) -> Float[Array, " size"]:
     noise = gradient_noise(at.hessian, at.gradient, at.point, at.value)
-    normals = denoised(-each_matvec(Z.maps.mT, at.gradient), each_matvec(jnp.abs(Z.maps.mT), noise))
+    normals = denoised(-matvec(Z.maps.mT, at.gradient), matvec(jnp.abs(Z.maps.mT), noise))
     return at.value - dot(at.gradient, at.point) - support(normals, Z.offsets)
 
 
@@ -78,5 +78,5 @@ class FreeMinimum(eqx.Module):
 
     def along(self, normals: Float[Array, "size M"], Z: SteadyStates) -> Float[Array, " size"]:
         """The distance bound of each gain, along a normal of its own in the space of offsets."""
-        slopes = each_matvec(Z.inverse_maps.mT, normals)
+        slopes = matvec(Z.inverse_maps.mT, normals)
         return self.beyond(dot(slopes, self.point) - support(normals, Z.offsets), slopes)

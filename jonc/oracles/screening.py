@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 from jonc._xla.layout import either, vmap_inner
 from jonc.gains.steady_states import SteadyStates
 from jonc.numerics import loops
-from jonc.numerics.linalg import dot, each_matvec, higher, matvec
+from jonc.numerics.linalg import dot, higher, matvec
 from jonc.oracles import small_box
 from jonc.oracles.answers import Found, Index, Solution, first_of_the_best, first_of_the_least, rank, tie
 from jonc.oracles.bounds import FreeMinimum, denoised, descent_left, gradient_noise, support
@@ -62,9 +62,9 @@ def _screened(f: QuadraticObjective, Z: SteadyStates, last: Solution) -> Found:
         index, offset, least = loops.chosen(wins, (k, v, value), (known.index, known.offset, known.value))
 
         # The set of gain k ends at v, and faces along `slope`. That direction bounds every gain.
-        slope = -each_matvec(Z.inverse_maps[k].T, gradient)
+        slope = -matvec(Z.inverse_maps[k].T, gradient)
         level, own_bound = value - dot(gradient, v), value - descent_left(gradient, v, Z.offsets)
-        shared = each_matvec(Z.maps.mT, slope)
+        shared = matvec(Z.maps.mT, slope)
         reach = support(shared, Z.offsets)
         raised = higher(level - reach, free.beyond(dot(slope, free.point) - reach, slope))
         normals = either((raised > known.bounds)[:, None], shared, known.normals)

@@ -119,7 +119,7 @@ class _Launcher:
         try:
             needs = self.compiled().memory_analysis()
         except jax.errors.JaxRuntimeError as error:  # a TPU finds out while it compiles
-            if not _out_of_memory(error):
+            if "RESOURCE_EXHAUSTED" not in str(error):
                 raise
             return 2 * chunks.room(self.workers[0])
         return needs.temp_size_in_bytes + needs.output_size_in_bytes + needs.argument_size_in_bytes if needs else 0
@@ -132,7 +132,7 @@ class _Launcher:
             try:
                 results, summary = self.launch(device, first, count, size)
             except jax.errors.JaxRuntimeError as error:
-                if not _out_of_memory(error):
+                if "RESOURCE_EXHAUSTED" not in str(error):
                     raise
                 if size == 1:
                     raise MemoryError(
@@ -147,10 +147,6 @@ class _Launcher:
 
     def launch(self, device: Any, first: int, count: int, size: int) -> tuple[PyTree, PyTree]:
         return jax.device_get(self.program(*self.arguments(device, first, count, size)))
-
-
-def _out_of_memory(error: Exception) -> bool:
-    return "RESOURCE_EXHAUSTED" in str(error)
 
 
 def _unpacked(function: Callable, static: Static, arrays: list, rows: PyTree, live: Array) -> tuple[PyTree, PyTree]:

@@ -59,8 +59,10 @@ class Driver(eqx.Module):
         now = int(np.asarray(self.t)) if checks.is_concrete(self.t) else None
         if now is not None and now >= self.horizon:
             raise ValueError(f"The run has used all {self.horizon} steps; start it with a longer horizon.")
-        next_x = _measured("next_x", next_x, self.x.shape, "one entry for each state, or for each output")
-        u = self.u if applied is None else _measured("applied", applied, self.u.shape, "one entry for each input")
+        next_x = checks.real_array("next_x", next_x)
+        u = self.u if applied is None else checks.real_array("applied", applied)
+        checks.require_shape("next_x", next_x.shape, self.x.shape, "one entry for each state, or for each output")
+        checks.require_shape("applied", u.shape, self.u.shape, "one entry for each input")
         arrays, static = packed((self.system, self.controller, self.state, (self.t, self.x, u, cost, next_x)))
         # A step that cannot replan has its own program, which is so small that XLA runs it without waking a thread.
         # The first step compiles both, so that no later one waits.
@@ -74,12 +76,6 @@ class Driver(eqx.Module):
     def info(self) -> PyTree:
         """What `run.info` would record for this step."""
         return self.controller.info(self.state)
-
-
-def _measured(name: str, value: Any, shape: tuple[int, ...], meaning: str) -> Any:
-    array = checks.real_array(name, value)
-    checks.require_shape(name, array.shape, shape, meaning)
-    return array
 
 
 @eqx.filter_jit

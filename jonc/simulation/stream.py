@@ -79,15 +79,10 @@ class Stream(eqx.Module):
 
     def arrays(self) -> tuple[Costs, Float[Array, "T N"]]:
         """The costs and disturbances, with every signal drawn."""
-        varying, fixed = split_time(self.costs)
-        drawn, stored = eqx.partition((varying, self.disturbances), is_signal, is_leaf=is_signal)
-        signals, layout = jax.tree.flatten(drawn, is_leaf=is_signal)
-        if not signals or self.key is None:
-            return self.costs, stored[1]
-        steps = jnp.arange(self.horizon, dtype=jnp.int32)
-        _, values = loops.scan(functools.partial(draw_all, signals), start_all(signals, self.key), steps)
-        varying, disturbances = eqx.combine(jax.tree.unflatten(layout, values), stored)
-        return eqx.combine(varying, fixed), disturbances
+        if not signals_in((self.costs, self.disturbances)):
+            return self.costs, jnp.asarray(self.disturbances)
+        varying, w = self.scan(lambda _, t, cost, w: (None, (eqx.filter(cost, self.costs._varies()), w)), None)[1]
+        return eqx.combine(varying, split_time(self.costs)[1]), w
 
 
 def recorded_stream(system: LinearSystem, costs: Costs, disturbances: Any) -> Stream:

@@ -176,16 +176,12 @@ def _safe(scenario: Scenario, options: Any) -> Safe:
     options = {"states": scenario.state_limits, "disturbances": scenario.disturbance_limits} | (options or {})
     if options["disturbances"] is None:
         raise ValueError("safe needs a set that holds the disturbances; give the scenario disturbance_limits.")
-    return Safe(scenario.system, _idle(scenario), **options)
+    return Safe(scenario.system, Affine(np.zeros(scenario.system.B.shape[::-1])), **options)
 
 
 @remembered
 def _observed(scenario: Scenario, options: Any) -> Observed:
-    return Observed(scenario.system, _idle(scenario), **(options or {}))
-
-
-def _idle(scenario: Scenario) -> Affine:
-    return Affine(np.zeros(scenario.system.B.shape[::-1]))
+    return Observed(scenario.system, Affine(np.zeros(scenario.system.B.shape[::-1])), **(options or {}))
 
 
 def _bank_and_offsets(scenario: Scenario) -> tuple[GainBank, ConvexSet]:

@@ -107,10 +107,7 @@ def _tune_and_benchmark(
                 found[request.tag[0]][request.tag[1]] = results["total_cost"].astype(float).mean()
         for name, _, scenario, entrant in cells:
             tunings[name] = tuner.advanced(entrant, tunings[name], found[name], scenario.horizon)
-            if f"{name}-tuned" not in mine:  # it only shapes the programs, with the stages that need no costs
-                stage = Stage.FINAL if tunings[name].stage < Stage.FINAL else Stage.DONE
-                tunings[name] = tunings[name]._replace(stage=stage, pending=tuner.first_pass(entrant))
-            elif tunings[name].stage == Stage.DONE:
+            if tunings[name].stage == Stage.DONE and f"{name}-tuned" in mine:
                 store[f"{name}-tuned"] = {"cost": tunings[name].costs}
 
     others = benchmarks()
