@@ -3,16 +3,20 @@ BIN := .venv/bin
 # pip would compile on one core, and each library's tests too. A file that does not compile is one that is never imported.
 COMPILE := $(BIN)/python -m compileall -qq -j0 -x '/tests/' .venv/lib || true
 
-.PHONY: run test quick lint benchmark notebooks
+.PHONY: run test quick conformance lint benchmark notebooks
 
 run: .venv/.run
 	$(BIN)/jonc run paper
 
 test: .venv/.dev
-	$(BIN)/pytest -q -n 2 --dist worksteal
+	$(BIN)/pytest -q -n 2 --dist worksteal --ignore tests/conformance
 
 quick: .venv/.dev
-	$(BIN)/pytest -q -n 2 --dist worksteal -m "not slow"
+	$(BIN)/pytest -q -n 2 --dist worksteal --ignore tests/conformance -m "not slow"
+
+# With no flags, the compiler is as users have it. The other tests turn its optimiser off.
+conformance: .venv/.dev
+	XLA_FLAGS= $(BIN)/pytest -q -n 2 --dist worksteal tests/conformance
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

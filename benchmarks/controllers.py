@@ -2,6 +2,7 @@
 
 import functools
 import time
+from dataclasses import replace
 
 import jax
 import numpy as np
@@ -11,7 +12,6 @@ import scipy.sparse
 
 import jonc
 from benchmarks.measuring import KEY, compare, paper, per_trial, show
-from jonc.simulation.scenario import changed
 
 
 class OsqpMpc:
@@ -75,7 +75,7 @@ def run(options):
     (scenario, ftpl), limited = paper(), jonc.scenarios.limited_states()
     chains = jonc.scenarios.noisy_chain(), jonc.scenarios.mass_spring_chain()
     on_chain = jonc.BatchFTPL(chains[0].bank, chains[0].offsets)
-    sensed = changed(scenario, noise=jonc.signals.gaussian(0, 0.1, shape=3))
+    sensed = replace(scenario, noise=jonc.signals.gaussian(0, 0.1, shape=3))
     many = functools.partial(per_trial, trials=4096)
     compare("paper, with sensors and without", many(sensed, jonc.Observed(sensed.system, ftpl)), many(scenario, ftpl))
     compare(
@@ -95,4 +95,4 @@ def run(options):
         jax.clear_caches()
     short = jonc.scenarios.limited_states(horizon=100)
     against_osqp("an OSQP loop and MPC; a new Q at each step", short)
-    against_osqp("the same, with a constant Q", changed(short, costs=jonc.Quadratic(np.eye(3), short.costs.target)))
+    against_osqp("the same, with a constant Q", replace(short, costs=jonc.Quadratic(np.eye(3), short.costs.target)))

@@ -3,6 +3,7 @@
 from . import plots as plots
 from . import scenarios as scenarios
 from . import signals as signals
+from . import testing as testing
 from . import theorem as theorem
 from .analysis.policy_hindsight import best_dac as best_dac
 from .analysis.policy_hindsight import clairvoyant as clairvoyant

@@ -89,6 +89,8 @@ def real_array(
         raise ValueError(
             f"{name} holds {np.asarray(array)[bad].flat[0]}{where}; every entry must be finite, not NaN or inf."
         )
+    if not finite:  # a bound beyond the precision's range is as good as none
+        array = np.where(np.abs(array) > np.finfo(precision()).max, np.copysign(np.inf, array), array)
     return value if isinstance(value, jax.Array) and value.dtype == precision() and not value.weak_type else held(array)
 
 
@@ -143,10 +145,14 @@ def require_semidefinite(name: str, matrices: Float[Array, "*time n n"]) -> None
     if not is_concrete(matrices):
         return
     values = to_host(matrices)
-    eigenvalues = np.linalg.eigvalsh(values + values.swapaxes(-1, -2)) / 2
-    # Loose enough for a singular matrix that was rounded to float32.
-    least = eigenvalues[..., 0]
-    bad = least < -1e-6 * np.abs(eigenvalues).max(axis=-1)
+    values = (values + values.swapaxes(-1, -2)) / 2
+    # Each row is judged on its own scale, loosely enough for a singular matrix that was rounded to float32.
+    own, rows = np.abs(np.diagonal(values, 0, -2, -1)), np.abs(values).max(axis=-1)
+    unit = np.sqrt(np.where(own > 0, np.maximum(own, 1e-30 * rows), np.where(rows > 0, rows, 1)))[..., None]
+    eigenvalues = np.linalg.eigvalsh(values / unit / unit.swapaxes(-1, -2))
+    bad = eigenvalues[..., 0] < -1e-6 * np.abs(eigenvalues).max(axis=-1)
+    least = np.linalg.eigvalsh(values)[..., 0] if bad.any() else eigenvalues[..., 0]
+    bad &= least < -1e-15 * rows.max(axis=-1)  # else it is the rounding of a product
     if bad.any():
         when = f" at step {int(np.argmax(bad))}" if bad.ndim else ""
         raise ValueError(
@@ -156,8 +162,12 @@ def require_semidefinite(name: str, matrices: Float[Array, "*time n n"]) -> None
 
 
 def seeded(seed: int) -> PRNGKeyArray:
-    """The key of a seed, whatever JAX's default generator is."""
-    return jax.random.key(seed, impl="threefry2x32")
+    """The key of a seed of any size, whatever JAX's default generator and precision are."""
+    words: Any = np.array(divmod(int(seed) % 2**64, 2**32), np.uint32)
+    key = jax.random.wrap_key_data(jax.device_put(words), impl="threefry2x32")
+    for shift in range(64, int(seed).bit_length(), 32):
+        key = jax.random.fold_in(key, np.uint32(seed >> shift & 2**32 - 1))
+    return key
 
 
 def random_key(key: Any) -> PRNGKeyArray:

@@ -35,7 +35,8 @@ def trajectory(
             aim = np.broadcast_to(aims, states[1:].shape)[:, index]
             ax.plot(aim, "--", color=line.get_color(), linewidth=1.5, drawstyle="steps-post")
         for bound in () if limits is None else (limits.low, limits.high):
-            ax.axhline(np.broadcast_to(bound, states.shape[1])[index], linestyle=":", color=line.get_color())
+            if np.isfinite(level := np.broadcast_to(bound, states.shape[1])[index]):
+                ax.axhline(level, linestyle=":", color=line.get_color())
     if states.shape[1] <= 10:
         ax.legend()
     return ax

@@ -1,5 +1,7 @@
 """Ready-made scenarios. Each has a bank and offsets, so that every controller and benchmark can run on it."""
 
+from dataclasses import replace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,7 +17,7 @@ from jonc.problem.sets import Box
 from jonc.problem.system import LinearSystem
 from jonc.runtime.memo import remembered
 from jonc.signals import Signal
-from jonc.simulation.scenario import Scenario, changed
+from jonc.simulation.scenario import Scenario
 
 __all__ = [
     "alternating",
@@ -130,25 +132,25 @@ def noisy_chain(*, masses: int = 3, horizon: int = 2000) -> Scenario:
     """`mass_spring_chain`, with only the positions measured, each with normal noise of 0.05."""
     chain = mass_spring_chain(masses=masses, horizon=horizon)
     system = LinearSystem(chain.system.A, chain.system.B, C=np.eye(masses, 2 * masses))
-    return changed(chain, system=system, noise=signals.gaussian(0, 0.05, shape=masses))
+    return replace(chain, system=system, noise=signals.gaussian(0, 0.05, shape=masses))
 
 
 def uncertain_plant(*, error: float = 0.2, horizon: int = 500) -> Scenario:
     """`paper`, on a true plant that is drawn for each trial: each entry of A and B is off by up to ±`error`."""
     scenario = paper(horizon=horizon)
-    return changed(scenario, plant=Partial(LinearSystem.perturbed, scenario.system, checks.real_array("error", error)))
+    return replace(scenario, plant=Partial(LinearSystem.perturbed, scenario.system, checks.real_array("error", error)))
 
 
 def nonlinear_pendulum(*, horizon: int = 2000) -> Scenario:
     """`inverted_pendulum` with gravity as it is, from a tilt of up to ±0.8 rad. Controllers have the linear model."""
-    return changed(inverted_pendulum(horizon=horizon), plant=Plant(_swing, {"gravity": 9.81}), x1=_tilt)
+    return replace(inverted_pendulum(horizon=horizon), plant=Plant(_swing, {"gravity": 9.81}), x1=_tilt)
 
 
 def limited_states(*, horizon: int = 500) -> Scenario:
     """`paper`, with the limits `−9 ≤ x ≤ (2.2, 9, 3.2)` on the state, and ±2 on the actuators."""
     scenario = paper(horizon=horizon)
     system = LinearSystem(scenario.system.A, scenario.system.B, limits=Box(-2, 2))
-    return changed(scenario, system=system, state_limits=Box(-9, [2.2, 9, 3.2]), disturbance_limits=Box(-0.5, 0.5))
+    return replace(scenario, system=system, state_limits=Box(-9, [2.2, 9, 3.2]), disturbance_limits=Box(-0.5, 0.5))
 
 
 def _swing(x: Float[Array, " 2"], torque: Float[Array, " 1"], params: dict[str, Array]) -> Float[Array, " 2"]:

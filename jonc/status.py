@@ -22,13 +22,14 @@ class Status(enum.IntFlag):
 
 
 _ADVICE = {
-    Status.DIVERGED: "diverged: a cost is not finite, or the state passed 1e15. Check the data, the gains, the "
-    "learning rate, the model and the actuator limits",
+    Status.DIVERGED: "diverged: a cost is not finite, or the state grew far beyond all that drives it. Check the "
+    "data, the gains, the learning rate, the model and the actuator limits",
     Status.UNCERTIFIED: "ran with a bank whose certificate fails for this plant. Rebuild it with GainBank.certify",
     Status.INEXACT: "had a solver's gap above the tolerance, or met a cost whose slope is NaN. Use float64 "
     "(jax_enable_x64), give the oracle more steps, or smooth the cost",
-    Status.UNSAFE: "started outside the admissible set, or met a disturbance outside the set that Safe was given, so "
-    "the limits may have been broken. Widen that set, or start further inside",
+    Status.UNSAFE: "started outside the admissible set, met a disturbance outside the set that Safe was given, or ran "
+    "to the end of the range that Safe covers where a limit is far or missing. Widen that set, start further inside, "
+    "or give nearer limits",
     Status.FLAT: "met only costs with no curvature, which this controller needs. Add a Q or an R, or use BatchFTPL",
 }
 

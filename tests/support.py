@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 
 import jonc
+from jonc.sweeps.recipes import tracking_lqr
 
 ROOT = Path(__file__).parents[1]
 DATA = ROOT.parent / "shared" / "data"
@@ -51,6 +52,31 @@ def controllers(data):
 
 
 NAMES = ["BatchFTPL", "DAC", "SteadyStateOGD", "Affine"]
+
+
+def _ftpl(s, **options):
+    return jonc.BatchFTPL(s.bank, s.offsets, batch_length=3, discount=0.95, **options)
+
+
+# Every built-in controller, for a scenario that has a bank, offsets and limits.
+BUILDS = {
+    "Affine": lambda s: jonc.Affine(s.bank.gains[0], 0.3),
+    "LQR": lambda s: jonc.LQR(s.system, offset=0.3),
+    "HInfinity": lambda s: jonc.HInfinity(s.system, offset=0.3),
+    "RegretOptimal": lambda s: jonc.RegretOptimal(s.system, offset=0.3),
+    "TrackingLQR": lambda s: tracking_lqr(s, target_rate=0.3),
+    "BatchFTPL": _ftpl,
+    "ProjectedGradient": lambda s: _ftpl(s, oracle=jonc.ProjectedGradient(tolerance=0.0, steps=100)),
+    "DAC": lambda s: jonc.DAC(s.bank.gains[0], memory=3, learning_rate=0.02, bias=s.offsets),
+    "Spectral": lambda s: jonc.Spectral(s.bank.gains[0], filters=2, memory=6, bias=True),
+    "SteadyStateOGD": lambda s: jonc.SteadyStateOGD(s.bank.gains[0], s.offsets, learning_rate=0.1),
+    "ForecastLQR": lambda s: jonc.ForecastLQR(s.system),
+    "MPC": lambda s: jonc.MPC(s.system, 4, s.state_limits, s.offsets, rate=0.3),
+    "Observed": lambda s: jonc.Observed(s.system, jonc.LQR(s.system, offset=0.3), noise=0.1),
+    "Safe": lambda s: jonc.Safe(
+        s.system, jonc.LQR(s.system, offset=3.0), states=s.state_limits, disturbances=s.disturbance_limits
+    ),
+}
 
 
 def small_scenario(horizon=12):

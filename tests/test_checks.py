@@ -4,6 +4,7 @@ import pytest
 
 import jonc
 from jonc import checks
+from jonc.runtime.memo import remembered
 
 
 def test_a_check_that_passed_is_made_again_for_other_objects_and_sizes():
@@ -14,8 +15,16 @@ def test_a_check_that_passed_is_made_again_for_other_objects_and_sizes():
             jonc.Scenario(system, costs=costs, horizon=6)
         with pytest.raises(ValueError, match="2 states"):
             jonc.Scenario(jonc.LinearSystem(np.eye(2), np.eye(2)), costs=costs)
-    size = checks.not_repeated(lambda box: float(box.high))
-    assert [size(jonc.Box(0, high)) for high in range(1, 30)] == list(range(1, 30))  # freed objects share addresses
+
+
+def test_what_is_remembered_follows_the_values_and_not_the_objects():
+    calls, buffer = [], np.zeros(2000)
+    total = remembered(lambda values: calls.append(1) or float(values.sum()))
+    for value in (1, 2, 1):
+        buffer[:] = value
+        assert total(buffer) == 2000 * value
+    assert len(calls) == 2
+    assert [total(jax.numpy.full(2000, value)) for value in range(90)] == list(range(0, 180_000, 2000))
 
 
 def test_held_arrays_are_those_that_device_put_makes():

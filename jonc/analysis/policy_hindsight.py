@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jonc import checks
+from jonc import checks, limits
 from jonc.gains.lqr import require_stabilising
 from jonc.numerics import loops
 from jonc.numerics.linalg import RunningSum, congruence, diagonal, epsilon, matmul, matvec
@@ -51,9 +51,9 @@ def clairvoyant(
     stream = recorded_stream(system, costs, disturbances)
     if inputs is None and states is None:
         return _reported(clairvoyant_of_stream(system, stream, x1))
-    for name, limits, size in (("states", states, system.state_size), ("inputs", inputs, system.input_size)):
-        if limits is not None:
-            check_limits(name, limits, size)
+    for name, region, size in (("states", states, system.state_size), ("inputs", inputs, system.input_size)):
+        if region is not None:
+            check_limits(name, region, size)
     return _reported(limited_of_stream(system, stream, x1, states, inputs))
 
 
@@ -71,7 +71,9 @@ def best_dac(
     x1, gain = initial_state(system, x1), checks.real_array("gain", gain, ndim=(2,))
     require_stabilising("gain", system, gain)
     stream = recorded_stream(system, costs, disturbances)
-    return _reported(dac_of_stream(system, gain, stream, x1, checks.count("memory", memory), bool(bias)))
+    memory = checks.count("memory", memory)
+    limits.require_span("The best DAC's memory", memory, 6 * memory * gain.size**2)
+    return _reported(dac_of_stream(system, gain, stream, x1, memory, bool(bias)))
 
 
 @eqx.filter_jit
@@ -112,7 +114,7 @@ def limited_of_stream(
     (costs, w), steps = stream.arrays(), jnp.arange(stream.horizon)
     Q, q, R, r = jax.vmap(lambda t: _expanded(costs.at(t), system))(steps)
     Q, q = (jnp.concatenate([each[1:], jnp.zeros_like(each[:1])]) for each in (Q, q))  # the last state is free
-    rows = [Rows(H, h, 0 * h) for H, h in map(inequalities, (states, inputs), system.B.shape)]
+    rows = [Rows(H, h, jnp.zeros_like(h)) for H, h in map(inequalities, (states, inputs), system.B.shape)]
     found = plan(system.A, system.B, x1, Stages(Q, q, R, r, w), (rows[0], rows[1]), steps=200)
     path = jnp.concatenate([x1[None], found.states])
     paid = jnp.where(found.solved, jax.vmap(lambda t: costs.at(t)(path[t], found.inputs[t]))(steps), jnp.inf)

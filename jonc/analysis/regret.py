@@ -9,14 +9,15 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from jonc import checks
 from jonc.analysis.policy_hindsight import BestPolicy, clairvoyant_of_stream, dac_of_stream, limited_of_stream
 from jonc.analysis.steady_hindsight import BestSteadyState, best_of_stream
+from jonc.gains.bank import still_certified
 from jonc.numerics import loops
 from jonc.problem.costs import Cost
 from jonc.problem.plant import Plant
 from jonc.problem.sets import Box
 from jonc.problem.system import LinearSystem
-from jonc.simulation.monte_carlo import Trial
+from jonc.simulation.monte_carlo import Trial, report
 from jonc.simulation.scenario import Scenario, start_and_world
-from jonc.status import Status
+from jonc.status import Status, flag
 
 Benchmark = Literal["Z", "X", "dac", "clairvoyant", "limited"]
 
@@ -26,14 +27,31 @@ def regret(trial: Trial, *, against: Benchmark = "Z") -> Float[Array, ""]:
 
     The benchmarks are the best steady state in Z or in X, the best DAC policy (the base gain, memory 5, and a bias),
     and the clairvoyant inputs. Those ignore limits; "limited" is the clairvoyant that keeps the actuators' limits and
-    the scenario's `state_limits`.
+    the scenario's `state_limits`. If the benchmark's oracle is inexact, the trial gets `Status.INEXACT`.
     """
-    return trial.run.total_cost - hindsight(trial.scenario, trial.key, against).cost
+    return trial.run.total_cost - _best_for(trial, against).cost
 
 
 def regret_curve(trial: Trial, *, against: Benchmark = "Z") -> Float[Array, " T"]:
     """The regret after each step, against the benchmark that is best over the whole horizon."""
-    return jnp.cumsum(trial.run.costs - hindsight(trial.scenario, trial.key, against).costs)
+    return jnp.cumsum(trial.run.costs - _best_for(trial, against).costs)
+
+
+def _best_for(trial: Trial, against: Benchmark) -> BestSteadyState | BestPolicy:
+    def flags(trial: Trial) -> Int[Array, ""]:
+        return _doubts(trial.scenario, against, hindsight(trial.scenario, trial.key, against))
+
+    best = hindsight(trial.scenario, trial.key, against)
+    report(trial, _doubts(trial.scenario, against, best), flags)
+    return best
+
+
+def _doubts(scenario: Scenario, against: Benchmark, best: BestSteadyState | BestPolicy) -> Int[Array, ""]:
+    """Whether the benchmark's oracle was inexact, or its bank does not suit a plant that could not be read."""
+    inexact, plant = getattr(best, "status", jnp.int32(0)) & int(Status.INEXACT), scenario.plant or scenario.system
+    if against not in ("Z", "X", "dac") or scenario._bank_suits_plant:
+        return inexact
+    return inexact | flag(~still_certified(scenario.bank, plant), Status.UNCERTIFIED)
 
 
 def check_benchmark(scenario: Scenario, against: Benchmark) -> None:
@@ -49,7 +67,7 @@ def check_benchmark(scenario: Scenario, against: Benchmark) -> None:
     if against in ("Z", "X", "dac"):
         if scenario.bank is None or scenario.offsets is None:
             raise ValueError(f"Regret against {against!r} needs the scenario's bank= and offsets=.")
-        if not scenario._bank_suits_plant:
+        if scenario._bank_suits_plant is False:
             raise ValueError(
                 f"Regret against {against!r} is taken on the true plant, and the bank is not certified for that. "
                 "Measure it against 'clairvoyant'."
@@ -69,7 +87,7 @@ def benchmark_costs(
 
     def outcome(scenario: Scenario, name: Benchmark) -> tuple[Array, Array]:
         best = hindsight(scenario, key, name)
-        return best.cost, getattr(best, "status", jnp.int32(0)) & int(Status.INEXACT)
+        return best.cost, _doubts(scenario, name, best)
 
     if {"Z", "X"} <= set(names):  # one program serves both: X is Z for a bank that holds only copies of the base gain
         assert scenario.bank is not None

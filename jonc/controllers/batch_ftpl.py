@@ -14,9 +14,10 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
-from jonc import checks
+from jonc import checks, limits
 from jonc.controllers import grids
 from jonc.controllers.controller import Controller, Grid, Setup, Step, require_state
 from jonc.controllers.perturbations import AdaptivePerturbation, Perturbation
@@ -24,12 +25,13 @@ from jonc.gains.bank import GainBank, check_bank, still_certified
 from jonc.gains.lqr import require_stabilising
 from jonc.gains.steady_states import SteadyStates, reachable
 from jonc.numerics import noise
-from jonc.numerics.linalg import dot, matvec
+from jonc.numerics.linalg import RunningSum, dot, matvec
 from jonc.oracles.answers import Solution
 from jonc.oracles.choice import choose_oracle
 from jonc.oracles.memory import Memory, Summary, empty_memory
 from jonc.oracles.objectives import TranslatedCost
 from jonc.oracles.oracle import Oracle
+from jonc.problem.costs import Quadratic, split_time
 from jonc.problem.sets import ConvexSet, check_set
 from jonc.problem.system import LinearSystem
 from jonc.status import Status, flag
@@ -57,7 +59,7 @@ class _State(eqx.Module):
     base_gain: Float[Array, "M N"]  # K0, apart from the bank, so that a step's gradient does not touch every gain
     nominal: Float[Array, " N"]
     memory: Memory
-    squares: Pair  # Σ_{m<n} ‖∇F_m(z^m)‖², for each entry
+    squares: RunningSum[Pair]  # Σ_{m<n} ‖∇F_m(z^m)‖², for each entry
     status: Int[Array, ""]
 
 
@@ -131,7 +133,7 @@ class BatchFTPL(Controller):
             base_gain=self.bank.gains[0] if self.base_gain is None else self.base_gain,
             nominal=setup.x1,
             memory=empty_memory(steady.subspace, setup.cost, setup.horizon, surrogate=self.surrogate),
-            squares=(jnp.zeros(()), jnp.zeros(())),
+            squares=RunningSum.zeros_like((jnp.zeros(()), jnp.zeros(()))),
             status=flag(~still_certified(self.bank, setup.system), Status.UNCERTIFIED),
         )
 
@@ -139,9 +141,9 @@ class BatchFTPL(Controller):
         fade = self.discount**self.batch_length
         memory = state.memory.close_batch(state.plan.coordinates, fade)
         # The squares fade as the costs do; otherwise σ would outgrow all that is remembered.
-        gradient = state.memory.batch_gradient
-        squares = jax.tree.map(lambda old, new: fade * old + dot(new, new) / len(new), state.squares, gradient)
-        sigma = jax.tree.map(jnp.multiply, self.perturbation.sizes(*squares), state.draws)
+        squares = jax.tree.map(lambda slope: dot(slope, slope) / len(slope), state.memory.batch_gradient)
+        squares = state.squares.add(squares, decay=fade)
+        sigma = jax.tree.map(jnp.multiply, self.perturbation.sizes(*squares.value), state.draws)
 
         perturbed = memory.objective().tilted(state.steady.subspace.pull_back(*sigma))
         oracle = choose_oracle(self.oracle, self.offsets, quadratic=isinstance(memory, Summary))
@@ -184,6 +186,9 @@ class BatchFTPL(Controller):
                 require_stabilising(name, setup.system, getattr(self, name))
         if self.surrogate and not setup.cost.convex:
             raise ValueError("surrogate=True needs a convex cost; declare Cost(..., convex=True), or keep the history.")
+        if not (self.surrogate or isinstance(setup.cost, Quadratic)):
+            row = sum(setup.system.B.shape) + sum(map(np.size, jax.tree.leaves(split_time(setup.cost)[0])))
+            limits.require_room("BatchFTPL's history", 2 * row * setup.horizon, "Use surrogate=True.")
         if self.batch_length >= setup.horizon:
             warnings.warn(
                 f"One batch of {self.batch_length} steps covers the whole horizon of {setup.horizon}, so BatchFTPL "

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from jonc import checks
+from jonc import checks, limits
 from jonc.controllers import grids
 from jonc.controllers.controller import AroundGain, Grid, Setup, Step
 from jonc.controllers.lags import Lags, no_past
@@ -83,6 +83,7 @@ class DAC(AroundGain):
     ) -> None:
         self.gain = checks.real_array("gain", gain, ndim=(2,))
         self.memory, self.radius = checks.count("memory", memory), checks.positive("radius", radius)
+        limits.require_span("DAC's memory", self.memory, 4 * self.gain.size * self.gain.shape[1])
         if optimizer is not None:
             if isinstance(optimizer, optax.MultiSteps):
                 optimizer = optax.GradientTransformationExtraArgs(optimizer.init, optimizer.update)
@@ -91,7 +92,7 @@ class DAC(AroundGain):
             learning_rate = 0.01 if optimizer is None else 1.0
         self.optimizer, self.learning_rate = optimizer, checks.positive("learning_rate", learning_rate, or_zero=True)
         if not isinstance(bias, bool):
-            check_set("bias", bias, len(self.gain))
+            check_set("bias", bias, len(self.gain), bounded=False)
         self.bias, self.learns_bias = None if isinstance(bias, bool) else bias, bias is not False
 
     def init(self, setup: Setup, key: PRNGKeyArray) -> _State:

@@ -14,6 +14,7 @@ It carries the state that each column of Φ would have caused, so the cost so fa
 """
 
 import dataclasses
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -25,7 +26,19 @@ from jonc.controllers.controller import Controller, Setup, Step
 from jonc.controllers.quadratics import RIDGE, check_planner, first_gain, require_curvature
 from jonc.gains import riccati
 from jonc.numerics import loops
-from jonc.numerics.linalg import congruence, diagonal, dot, largest, matmul, matvec, quadratic_form, ratio, total
+from jonc.numerics.linalg import (
+    RunningSum,
+    congruence,
+    diagonal,
+    dot,
+    epsilon,
+    largest,
+    matmul,
+    matvec,
+    quadratic_form,
+    ratio,
+    total,
+)
 from jonc.numerics.solvers import solve, solve_semidefinite
 from jonc.problem.costs import Costs, expanded
 from jonc.problem.system import LinearSystem
@@ -45,25 +58,36 @@ class _Design(eqx.Module):
     gain: Float[Array, "M N"]
     from_slopes: Float[Array, "M N+M"]  # the input that constant slopes (q, r) of the cost call for
     from_disturbance: Float[Array, "M N"]
-    price: Float[Array, "M M"]  # S, by which a miss in the input is charged
+    curvature: Float[Array, "M M"]  # S, by which a miss in the input is charged
+
+
+class _Sums(NamedTuple):
+    """Over steps: the cost as a quadratic in δ, each column's squared misses, and the costs' curvatures."""
+
+    hessian: Float[Array, "14 14"]
+    gradient: Float[Array, " 14"]
+    errors: Float[Array, " 14"]  # E
+    Q: Float[Array, "N N"]
+    R: Float[Array, "M M"]
 
 
 class _State(eqx.Module):
     system: LinearSystem
     t: Int[Array, ""]
-    curvatures: tuple[Float[Array, "N N"], Float[Array, "M M"]]  # the means of Q and R
     stabilising: Float[Array, "M N"]
     design: _Design
-    slopes: Float[Array, "7 N+M"]
-    disturbances: Float[Array, "7 N"]
+    averages: RunningSum[Float[Array, "7 2*N+M"]]  # of the slopes (q, r), and of the disturbances
     columns: Float[Array, "14 M"]  # Φᵀ
-    errors: Float[Array, " 14"]  # E
     trust: Float[Array, " 14"]  # π
+    correction: Float[Array, " 14"]  # δ
     idle: Float[Array, " N"]  # the state, had δ always been 0
     responses: Float[Array, "14 N"]  # what each column would have added to it
-    hessian: Float[Array, "14 14"]
-    gradient: Float[Array, " 14"]
-    correction: Float[Array, " 14"]  # δ
+    recent: _Sums  # since the last `replan`
+    earlier: RunningSum[_Sums]
+
+    @property
+    def sums(self) -> _Sums:
+        return jax.tree.map(jnp.add, self.earlier.value, self.recent)
 
 
 class ForecastLQR(Controller):
@@ -85,22 +109,20 @@ class ForecastLQR(Controller):
 
     def init(self, setup: Setup, key: PRNGKeyArray) -> _State:
         (N, M), n = setup.system.B.shape, 2 * len(RATES)
+        zeros = _Sums(*map(jnp.zeros, [(n, n), n, n, (N, N), (M, M)]))
         return _State(
             system=setup.system,
             t=jnp.int32(0),
-            curvatures=(jnp.zeros((N, N)), jnp.zeros((M, M))),
             stabilising=self._gain,
             design=_Design(jnp.zeros((M, N)), jnp.zeros((M, N + M)), jnp.zeros((M, N)), jnp.zeros((M, M))),
-            slopes=jnp.zeros((len(RATES), N + M)),
-            disturbances=jnp.zeros((len(RATES), N)),
+            averages=RunningSum.zeros_like(jnp.zeros((len(RATES), 2 * N + M))),
             columns=jnp.zeros((n, M)),
-            errors=jnp.zeros(n),
             trust=jnp.asarray(np.tile(ODDS / ODDS.sum(), 2), float),
+            correction=jnp.zeros(n),
             idle=setup.x1,
             responses=jnp.zeros((n, N)),
-            hessian=jnp.zeros((n, n)),
-            gradient=jnp.zeros(n),
-            correction=jnp.zeros(n),
+            recent=zeros,
+            earlier=RunningSum.zeros_like(zeros),
         )
 
     @property
@@ -108,9 +130,11 @@ class ForecastLQR(Controller):
         return 16
 
     def replan(self, state: _State) -> _State:
-        ridge = SHRINKAGE * diagonal(state.hessian) / jnp.maximum(state.t, 1)
-        correction = -solve_semidefinite(state.hessian + jnp.eye(len(ridge)) * ridge, state.gradient)
-        return dataclasses.replace(state, correction=correction)
+        earlier, recent = state.earlier.add(state.recent), jax.tree.map(jnp.zeros_like, state.recent)
+        hessian, gradient = earlier.value.hessian, earlier.value.gradient
+        ridge = jnp.maximum(SHRINKAGE / jnp.maximum(state.t, 1), 1000 * epsilon())  # never lost in rounding
+        correction = -solve_semidefinite(hessian + ridge * jnp.eye(len(gradient)) * hessian, gradient)
+        return dataclasses.replace(state, correction=correction, recent=recent, earlier=earlier)
 
     def act(self, state: _State, x: Float[Array, " N"]) -> Float[Array, " M"]:
         return dot(state.columns.T, state.trust + state.correction) - matvec(state.design.gain, x)
@@ -123,45 +147,39 @@ class ForecastLQR(Controller):
         # With the correction δ, the state would be `idle + responsesᵀ δ`, and the input `idle_input + inputsᵀ δ`.
         idle_input = dot(state.columns.T, state.trust) - matvec(gain, state.idle)
         inputs = state.columns - matmul(state.responses, gain.T)
-        hessian = state.hessian + congruence(Q, state.responses.T) + congruence(R, inputs.T)
-        in_state, in_input = matvec(Q, state.idle) + q, matvec(R, idle_input) + r
-        gradient = state.gradient + dot(state.responses, in_state) + dot(inputs, in_input)
+        hessian = congruence(Q, state.responses.T) + congruence(R, inputs.T)
+        gradient = dot(state.responses, matvec(Q, state.idle) + q) + dot(inputs, matvec(R, idle_input) + r)
         responses = matmul(state.responses, system.A.T) + matmul(inputs, system.B.T)
 
+        def redesigned() -> tuple[Array, _Design]:
+            return _designed(system, (state.sums.Q + Q) / t, (state.sums.R + R) / t, state.stabilising)
+
+        stabilising, design = loops.cond(t & (t - 1) == 0, redesigned, lambda: (state.stabilising, state.design))
         rates = jnp.maximum(jnp.asarray(RATES, float), 1 / t.astype(float))[:, None]
-        slopes = state.slopes + rates * (jnp.concatenate([q, r]) - state.slopes)
-        disturbances = state.disturbances + rates * (w - state.disturbances)
-        means = jax.tree.map(lambda mean, new: mean + (new - mean) / t, state.curvatures, (Q, R))
-        kept = state.stabilising, state.design
-        stabilising, design = loops.cond(
-            t & (t - 1) == 0, lambda: _designed(system, means, state.stabilising), lambda: kept
-        )
+        averages = state.averages.toward(jnp.concatenate([q, r, w]), rates)
+        slopes, disturbances = jnp.split(averages.value, [len(q) + len(r)], axis=1)
         columns = jnp.vstack([matmul(slopes, design.from_slopes.T), matmul(disturbances, design.from_disturbance.T)])
         newest = jnp.vstack([jnp.broadcast_to(half[0], half.shape) for half in jnp.split(columns, 2)])
-        misses = newest - state.columns
-        errors = state.errors + quadratic_form(design.price, misses)
+        errors = quadratic_form(design.curvature, newest - state.columns)
+        recent = jax.tree.map(jnp.add, state.recent, _Sums(hessian, gradient, errors, Q, R))
         return dataclasses.replace(
             state,
             t=t,
-            curvatures=means,
             stabilising=stabilising,
             design=design,
-            slopes=slopes,
-            disturbances=disturbances,
+            averages=averages,
             columns=columns,
-            errors=errors,
-            trust=_trust(errors, t),
+            trust=_trust(state.earlier.value.errors + recent.errors, t),
             idle=system.step(state.idle, idle_input, w),
             responses=responses,
-            hessian=hessian,
-            gradient=gradient,
+            recent=recent,
         )
 
     def info(self, state: _State) -> ForecastInfo:
         return ForecastInfo(state.design.gain, state.trust + state.correction)
 
     def status(self, state: _State) -> Int[Array, ""]:
-        return flag(_flat(*state.curvatures), Status.FLAT)
+        return flag(_flat(state.sums.Q, state.sums.R), Status.FLAT)
 
 
 def _trust(errors: Float[Array, " 14"], t: Int[Array, ""]) -> Float[Array, " 14"]:
@@ -177,8 +195,8 @@ def _flat(Q: Float[Array, "N N"], R: Float[Array, "M M"]) -> Array:
     return total(diagonal(Q)) + total(diagonal(R)) == 0
 
 
-def _designed(system: LinearSystem, means: tuple, start: Float[Array, "M N"]) -> tuple[Array, _Design]:
-    A, B, (Q, R), flat = system.A, system.B, means, _flat(*means)
+def _designed(system: LinearSystem, Q: Array, R: Array, start: Float[Array, "M N"]) -> tuple[Array, _Design]:
+    A, B, flat = system.A, system.B, _flat(Q, R)
     gain, P, _ = riccati.improved((A, B, Q + flat * jnp.eye(len(A)), R), start, steps=40, ridge=RIDGE)
     effect = congruence(P, B)
     inverse = solve_semidefinite(R + effect + RIDGE * jnp.eye(len(R)) * effect, jnp.eye(len(R)))

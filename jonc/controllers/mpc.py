@@ -14,13 +14,13 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
-from jonc import checks
+from jonc import checks, limits
 from jonc.controllers import grids
 from jonc.controllers.controller import Controller, Setup, Step
 from jonc.controllers.quadratics import RIDGE, check_planner, first_gain, require_curvature
 from jonc.gains import riccati
 from jonc.numerics import loops
-from jonc.numerics.linalg import congruence, diagonal, matvec, norm, ratio, total
+from jonc.numerics.linalg import RunningSum, congruence, diagonal, matvec, norm, ratio, total
 from jonc.numerics.solvers import solve
 from jonc.planning.quadratic import Rows, Stages, plan
 from jonc.problem.costs import Costs, expanded
@@ -33,7 +33,7 @@ from jonc.status import Status, flag
 class _State(eqx.Module):
     system: LinearSystem
     cost: tuple[Array, Array, Array, Array]  # the last one that had curvature, from `expanded`
-    disturbance: Float[Array, " N"]  # ŵ
+    disturbance: RunningSum[Float[Array, " N"]]  # ŵ
     gain: Float[Array, "M N"]
     x: Float[Array, " N"]
     input: Float[Array, " M"]  # the plan's first
@@ -69,6 +69,7 @@ class MPC(Controller):
         penalty: ArrayLike = 100.0,
     ) -> None:
         self._gain, self.horizon = first_gain(system), checks.count("horizon", horizon)
+        limits.require_span("MPC's horizon", self.horizon, 8 * sum(system.B.shape) ** 2)
         inputs = system.limits if inputs is None and isinstance(system.limits, Box) else inputs
         for name, region, size in (("states", states, system.state_size), ("inputs", inputs, system.input_size)):
             if region is not None:
@@ -87,14 +88,15 @@ class MPC(Controller):
     def init(self, setup: Setup, key: PRNGKeyArray) -> _State:
         N, M = setup.system.B.shape
         idle = jnp.zeros((N, N)), jnp.zeros(N), jnp.eye(M), jnp.zeros(M)
-        return _State(setup.system, idle, jnp.zeros(N), self._gain, setup.x1, idle[3], jnp.array(True), jnp.array(True))
+        calm, yes = RunningSum.zeros_like(jnp.zeros(N)), jnp.array(True)
+        return _State(setup.system, idle, calm, self._gain, setup.x1, jnp.zeros(M), yes, yes)
 
     @property
     def period(self) -> int:
         return 1  # so that the plan is compiled once, for the first step and the rest
 
     def replan(self, state: _State) -> _State:
-        (A, B), (Q, q, R, r), w = (state.system.A, state.system.B), state.cost, state.disturbance
+        (A, B), (Q, q, R, r), w = (state.system.A, state.system.B), state.cost, state.disturbance.value
         gain, P, _ = riccati.improved((A, B, Q + state.flat * jnp.eye(len(A)), R), state.gain, steps=30, ridge=RIDGE)
         P = jnp.where(state.flat, 0, P)
         R += RIDGE * jnp.diag(diagonal(congruence(P, B)))
@@ -106,9 +108,9 @@ class MPC(Controller):
             return rows if last is None else jnp.concatenate([rows[1:], last[None]])
 
         stages = Stages(repeated(Q, P), repeated(q, p), repeated(R), repeated(r), repeated(w))
-        give = ratio(1.0, self.penalty * (total(diagonal(Q + P)) + state.flat))
-        limits = _rows(self.states, len(A), give), _rows(self.inputs, len(R), 0.0)
-        found = plan(A, B, state.x, stages, limits, steps=40)
+        softness = ratio(1.0, self.penalty * (total(diagonal(Q + P)) + state.flat))
+        rows = _rows(self.states, len(A), softness), _rows(self.inputs, len(R), 0.0)
+        found = plan(A, B, state.x, stages, rows, steps=40)
         u = self.inputs.project(found.inputs[0]) if isinstance(self.inputs, Box) else found.inputs[0]
         return dataclasses.replace(state, gain=gain, input=u, solved=state.solved & found.solved)
 
@@ -118,7 +120,7 @@ class MPC(Controller):
     def update(self, state: _State, step: Step) -> _State:
         cost, w = expanded(step.cost, step.x, step.u), step.next_x - state.system.step(step.x, step.u)
         curved = total(diagonal(cost[0])) + total(diagonal(cost[2])) > 0
-        average = state.disturbance + jnp.maximum(self.rate, 1 / (step.t + 1.0)) * (w - state.disturbance)
+        average = state.disturbance.toward(w, jnp.maximum(self.rate, 1 / (step.t + 1.0)))
         cost = loops.chosen(curved, cost, state.cost)
         return dataclasses.replace(state, cost=cost, disturbance=average, x=step.next_x, flat=state.flat & ~curved)
 
@@ -126,6 +128,6 @@ class MPC(Controller):
         return flag(~state.solved, Status.INEXACT) | flag(state.flat, Status.FLAT)
 
 
-def _rows(limits: Limits | None, size: int, give: ArrayLike) -> Rows:
-    H, h = inequalities(limits, size)
-    return Rows(H, h, jnp.asarray(give) * norm(H) ** 2)
+def _rows(region: Limits | None, size: int, softness: ArrayLike) -> Rows:
+    H, h = inequalities(region, size)
+    return Rows(H, h, jnp.asarray(softness) * norm(H) ** 2)

@@ -7,7 +7,7 @@ from jaxtyping import Array, Float
 from jonc import checks
 from jonc.controllers.controller import Controller, Setup, require_state
 from jonc.gains import riccati
-from jonc.gains.lqr import host_lqr, require_stabilisable, require_stabilising
+from jonc.gains.lqr import require_stabilisable, require_stabilising, stabilising_gain
 from jonc.problem.costs import Costs, Quadratic
 from jonc.problem.drawn import signals_in
 from jonc.problem.system import LinearSystem, check_system
@@ -21,10 +21,10 @@ def first_gain(system: LinearSystem) -> Float[Array, "M N"]:
     if not checks.is_concrete(system.A, system.B):
         return riccati.stabilising(system.A, system.B)
     A, B = checks.to_host(system.A), checks.to_host(system.B)
-    if (found := host_lqr(A, B, np.eye(len(A)), np.diag(np.where(B.any(axis=0), (B**2).sum(axis=0), 1)))) is None:
+    if (found := stabilising_gain(A, B)) is None:
         require_stabilisable(A, B)
         raise ValueError("The plant is too close to one that cannot be stabilised; rescale its states and inputs.")
-    return checks.held(found[0])
+    return checks.held(found)
 
 
 def check_planner(controller: Controller, setup: Setup, gain: Float[Array, "M N"]) -> None:
@@ -39,7 +39,7 @@ def check_planner(controller: Controller, setup: Setup, gain: Float[Array, "M N"
 def require_curvature(controller: Controller, costs: Costs) -> None:
     weights = (costs.Q, costs.R) if isinstance(costs, Quadratic) else None
     readable = weights is not None and not signals_in(weights) and checks.is_concrete(weights)
-    if readable and not any(np.any(weight) for weight in jax.tree.leaves(weights)):
+    if readable and not any(np.asarray(weight).any() for weight in jax.tree.leaves(weights)):
         raise ValueError(
             f"{type(controller).__name__} needs costs with curvature, but Q and R are 0. "
             "For linear costs, use BatchFTPL or SteadyStateOGD."

@@ -18,6 +18,7 @@ from jonc import checks
 from jonc.controllers import grids
 from jonc.controllers.affine import Affine
 from jonc.controllers.controller import AroundGain, Setup, Step
+from jonc.gains.balancing import solve_balanced
 from jonc.gains.lqr import host_matrices, required_lqr, spectral_radius, summed_powers, weight
 from jonc.numerics.linalg import matvec
 from jonc.problem.system import LinearSystem
@@ -45,7 +46,7 @@ class RegretOptimal(AroundGain):
         Q, R = weight("Q", Q, len(A)), weight("R", R, B.shape[1])
         checks.require_concrete("RegretOptimal", Q, R)
         gain, P = required_lqr(A, B, Q, R)
-        loop, into_input = A - B @ gain, np.linalg.lstsq(R + B.T @ P @ B, B.T)[0]
+        loop, into_input = A - B @ gain, solve_balanced(R + B.T @ P @ B, B.T)
         Z, Pi = summed_powers(loop.T, B @ into_input), summed_powers(loop, P @ P)
         assert Z is not None and Pi is not None
         level = _BACK_OFF * np.sqrt(spectral_radius(Z @ Pi))

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from jonc import checks
+from jonc import checks, limits
 from jonc.controllers import grids
 from jonc.controllers.controller import AroundGain, Grid, Setup, Step
 from jonc.controllers.dac import Policy, projected
@@ -76,10 +76,12 @@ class Spectral(AroundGain):
         if not 0 <= gamma < 1:
             raise ValueError(f"gamma must lie in [0, 1), but is {gamma}.")
         count = checks.count("filters", filters)
-        self.filters = checks.held(_filters(checks.count("memory", memory, least=count), float(gamma))[:count])
+        memory = checks.count("memory", memory, least=count)
+        limits.require_span("Spectral's memory", memory, 10 * memory)  # for the eigenvectors of its Hankel matrix
+        self.filters = checks.held(_filters(memory, float(gamma), count))
         self.learning_rate = checks.positive("learning_rate", learning_rate, or_zero=True)
         if not isinstance(bias, bool):
-            check_set("bias", bias, len(self.gain))
+            check_set("bias", bias, len(self.gain), bounded=False)
         self.radius = checks.positive("radius", radius)
         self.bias, self.learns_bias = None if isinstance(bias, bool) else bias, bias is not False
 
@@ -121,8 +123,8 @@ def _flat(policy: Policy) -> Float[Array, "M h*N"]:
 
 
 @remembered
-def _filters(memory: int, gamma: float) -> Float[np.ndarray, "m m"]:
+def _filters(memory: int, gamma: float, count: int) -> Float[np.ndarray, "h m"]:
     powers = np.add.outer(np.arange(memory), np.arange(memory)) + 1
     values, vectors = np.linalg.eigh((1 - gamma) ** powers / powers)
     vectors *= np.where(vectors[0] < 0, -1, 1)
-    return (vectors * np.maximum(values, 0) ** 0.25).T[::-1]
+    return (vectors * np.maximum(values, 0) ** 0.25).T[::-1][:count].copy()

@@ -19,7 +19,7 @@ from jonc import checks
 from jonc.controllers import grids
 from jonc.controllers.controller import AroundGain, Grid, Setup, Step
 from jonc.gains.steady_states import steady_state_map
-from jonc.numerics.linalg import matmul, matvec
+from jonc.numerics.linalg import epsilon, matmul, matvec, ratio
 from jonc.oracles.choice import choose_oracle
 from jonc.oracles.implicit import differentiable
 from jonc.oracles.objectives import expansion
@@ -53,9 +53,11 @@ class SteadyStateOGD(AroundGain):
     def init(self, setup: Setup, key: PRNGKeyArray) -> _State:
         G = steady_state_map(setup.system, self.gain)
         # Offsets that do not move the state would be free to jump, so they are measured like the stiffest that do.
-        fixed = jax.lax.stop_gradient(G)
-        _, stretch, directions = jnp.linalg.svd(jnp.pad(fixed, ((0, G.shape[1]), (0, 0))), full_matrices=False)
-        idle = jnp.where(stretch <= 100 * jnp.finfo(G.dtype).eps * stretch[0], stretch[0], 0)[:, None] * directions
+        # They are counted with each input in units of its own effect.
+        fixed = jnp.pad(jax.lax.stop_gradient(G), ((0, G.shape[1]), (0, 0)))
+        balanced = jnp.linalg.svd(ratio(fixed, jnp.abs(fixed).max(axis=0)), compute_uv=False)
+        _, stretch, directions = jnp.linalg.svd(fixed, full_matrices=False)
+        idle = jnp.where(balanced <= 100 * epsilon() * balanced[0], stretch[0], 0)[:, None] * directions
         return _State(G, matmul(G.T, G) + matmul(idle.T, idle), self.offsets.project(jnp.zeros(len(self.gain))))
 
     def act(self, state: _State, x: Float[Array, " N"]) -> Float[Array, " M"]:

@@ -10,12 +10,12 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jonc.controllers import grids
 from jonc.controllers.controller import AroundGain, Setup, Step
-from jonc.numerics.linalg import congruence, matmul, matvec
+from jonc.numerics.linalg import RunningSum, congruence, matmul, matvec
 from jonc.numerics.solvers import solve, solve_semidefinite
 from jonc.problem.costs import expanded
 from jonc.problem.system import LinearSystem
 
-State = tuple[LinearSystem, Float[Array, "M 2*N+M"], Float[Array, " 2*N+M"]]  # the model, v's map, and (q̄, r̄, ŵ)
+State = tuple[LinearSystem, Float[Array, "M 2*N+M"], RunningSum]  # the model, v's map, and (q̄, r̄, ŵ)
 
 
 class TrackingLQR(AroundGain):
@@ -34,14 +34,15 @@ class TrackingLQR(AroundGain):
         F = jnp.eye(M) - matmul(self.gain, G)
         pushed = matmul(matmul(G.T, self.Q) - matmul(F.T, matmul(self.R, self.gain)), settle)
         curvature = congruence(self.Q, G) + congruence(self.R, F)
-        return system, -solve_semidefinite(curvature, jnp.hstack([G.T, F.T, pushed])), jnp.zeros(2 * N + M)
+        to_offset = -solve_semidefinite(curvature, jnp.hstack([G.T, F.T, pushed]))
+        return system, to_offset, RunningSum.zeros_like(jnp.zeros(2 * N + M))
 
     def act(self, state: State, x: Float[Array, " N"]) -> Float[Array, " M"]:
-        return matvec(state[1], state[2]) - matvec(self.gain, x)
+        return matvec(state[1], state[2].value) - matvec(self.gain, x)
 
     def update(self, state: State, step: Step) -> State:
         (system, to_offset, averages), (M, N) = state, self.gain.shape
         _, q, _, r = expanded(step.cost, step.x, step.u)
         seen = jnp.concatenate([q, r, step.next_x - system.step(step.x, step.u)])
         rates = jnp.maximum(jnp.where(jnp.arange(2 * N + M) < N + M, self.rates[0], self.rates[1]), 1 / (step.t + 1.0))
-        return system, to_offset, averages + rates * (seen - averages)
+        return system, to_offset, averages.toward(seen, rates)

@@ -1,6 +1,7 @@
 """From an experiment's tables to a scenario."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -22,7 +23,7 @@ from jonc.problem.polytopes import Polytope
 from jonc.problem.sets import Ball, Box, ConvexSet
 from jonc.problem.system import LinearSystem
 from jonc.signals import Signal
-from jonc.simulation.scenario import Scenario, changed
+from jonc.simulation.scenario import Scenario
 from jonc.sweeps.recipes import weight_matrix
 from jonc.sweeps.study import blamed_on
 
@@ -51,7 +52,7 @@ class ScenarioBuilder:
             if (table := getattr(experiment, key)) is not None:
                 with blamed_on(f"[{key}]"):
                     changes[key.removeprefix("true_")] = make(table)
-        return changed(scenario, **changes) if changes else scenario
+        return replace(scenario, **changes) if changes else scenario
 
     def wrapper(self, name: str, value: Any, default: bool | None) -> Any:
         """A controller's `observed` or `safe`, as `fitted` takes it."""

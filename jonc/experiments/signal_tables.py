@@ -38,7 +38,7 @@ def signal_or_array(sources: Sources, value: Any, shape: tuple[int, ...], file: 
         return sources.vector(value, file)
     table = dict(value)
     kind = take_kind(table, (*_SIGNALS, "sum", "trace"))
-    matrix = sources.array(take(table, "matrix"), file)
+    matrix, name = sources.array(take(table, "matrix"), file), take(table, "shared")
     if matrix is not None:
         shape = checks.real_array("matrix", matrix, ndim=(2,)).shape[1:]
     if kind == "trace":
@@ -46,11 +46,12 @@ def signal_or_array(sources: Sources, value: Any, shape: tuple[int, ...], file: 
     else:
         make = _sum if kind == "sum" else getattr(signals, kind)
         arguments = {
-            name: signal_or_array(sources, entry, shape, file) for name, entry in arguments_for(make, table).items()
+            key: signal_or_array(sources, entry, shape, file) for key, entry in arguments_for(make, table).items()
         }
         if "shape" in inspect.signature(make).parameters:
             arguments["shape"] = _shape(arguments.get("shape", shape))
         made = make(**arguments)
+    made = made if name is None else signals.shared(made, name)
     return made if matrix is None else made.__rmatmul__(matrix)
 
 

@@ -15,6 +15,7 @@ import filelock
 import numpy as np
 import xarray as xr
 
+from jonc.experiments.sources import INDIRECT
 from jonc.sweeps.datasets import TIMING
 from jonc.sweeps.study import Piece
 
@@ -141,6 +142,7 @@ class ResultFolder:
                 raise ValueError(f"{self.path} already holds {taken[0]}, which is not jonc's; choose another folder.")
             return None
         old, new = manifest["experiment"] | manifest["inputs"], self.experiment | self.inputs
+        old = {key: value for key, value in new.items() if key.startswith(INDIRECT)} | old  # older folders lack these
         if changed := [key for key in old | new if key != "trials" and _text(old.get(key)) != _text(new.get(key))]:
             raise ValueError(
                 f"{self.path} holds a different experiment: {', '.join(changed)} changed. Choose another --out folder."

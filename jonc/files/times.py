@@ -14,7 +14,8 @@ from jaxtyping import Float
 from pandas.tseries.api import guess_datetime_format
 
 from jonc import limits
-from jonc.files.cells import without_unit
+from jonc.files import markets
+from jonc.files.cells import is_number, without_unit
 from jonc.files.tables import Table
 from jonc.naming import plain
 from jonc.runtime.threads import side_by_side
@@ -30,6 +31,7 @@ class Clock(NamedTuple):
     columns: list[int]
     stamped: bool
     certain: bool = True  # whether day and month can be told apart
+    skipped: Any = ()  # the blank rows of an hour that the clock skipped
 
 
 def find_clock(table: Table) -> Clock | None:
@@ -42,7 +44,7 @@ def find_clock(table: Table) -> Clock | None:
             stamps = pd.to_datetime(pd.DataFrame({name: table.numbers(index) for name, index in fields.items()}))
             return Clock(_seconds(stamps.to_numpy()), list(fields.values()), True)
     for index in range(min(len(names), 4)):
-        if readings := list(_readings(table, index)):
+        if readings := list(_market_readings(table, index) or _readings(table, index)):
             if len(readings) == 1:
                 return readings[0]
             faults = [len(_uneven(clock.times)) + _spread(clock.times) for clock in readings]
@@ -102,6 +104,38 @@ def _uneven(times: Times) -> np.ndarray:
 
 def _spread(times: Times) -> float:
     return 0.5 * float(len(times) > 1 and np.ptp(np.diff(times)) > 0)
+
+
+def _market_readings(table: Table, index: int) -> list[Clock]:
+    """The same for a column of intervals, or of dates with the number of an hour beside them."""
+    column, clocks = table.frame[index], []
+    starts = markets.interval_starts(column) if column.dtype.kind == "O" else None
+    first = str((column if starts is None else starts).iloc[0]).strip()
+    if column.dtype.kind not in "OM" or (starts is None and (len(column) < 2 or column.head(3).is_unique)):
+        return []
+    for form in [None] if column.dtype.kind == "M" else _forms(first):
+        stamps = _stamps(column if starts is None else starts, form)
+        if np.isnat(stamps).any():
+            continue
+        if starts is not None:
+            clocks.append(_evenest(table, [index], stamps, None))
+        for beside in {index + 1, index - 1, index + 2} & set(range(len(table.names))) if starts is None else ():
+            midnights = (stamps == stamps.astype("datetime64[D]")).all() and table.frame[beside].dtype.kind in "iu"
+            if midnights and (offsets := markets.period_offsets(stamps, table.numbers(beside))) is not None:
+                clocks.append(_evenest(table, [index, beside], stamps, offsets))
+                break
+    return clocks
+
+
+def _evenest(table: Table, columns: list[int], stamps: np.ndarray, offsets: np.ndarray | None) -> Clock:
+    """The times as they are written, unless some zone's changes of clock explain more of them."""
+    others = table.frame.drop(columns=columns)
+    clocks = [Clock(_seconds(stamps if offsets is None else stamps + offsets), columns, True)]
+    for utc in () if "utc" in plain(table.names[columns[0]]) else markets.on_changing_clocks(stamps, offsets):
+        skipped = np.isnat(utc)
+        if not any(is_number(str(cell)) for cell in others[skipped].to_numpy().ravel()):
+            clocks.append(Clock(_seconds(utc[~skipped]), columns, True, skipped=np.flatnonzero(skipped)))
+    return min(clocks, key=lambda clock: len(_uneven(clock.times)) - len(clock.skipped))
 
 
 def _readings(table: Table, index: int) -> Iterator[Clock]:

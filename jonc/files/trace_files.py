@@ -1,5 +1,6 @@
 """Recorded traces, and bare matrices, from files."""
 
+import dataclasses
 import os
 import warnings
 from collections.abc import Callable, Sequence
@@ -79,7 +80,10 @@ def table_values(table: Table, positions: list[int], *, gaps: bool = False, miss
 
 def _from_table(table: Table, picked: list, dt: Any, missing: Any) -> Trace:
     positions = [table.position(column) for column in picked] or table.value_columns()
-    values, clock = table_values(table, positions, gaps=dt is not None, missing=missing), times.find_clock(table)
+    if (clock := times.find_clock(table)) is not None and len(clock.skipped):
+        rows = np.delete(np.arange(len(table.lines)), clock.skipped)
+        table = dataclasses.replace(table, frame=table.frame.iloc[rows], lines=table.lines[rows])
+    values = table_values(table, positions, gaps=dt is not None, missing=missing)
     if clock is None and _ends_in_totals(values):
         warnings.warn(f"row {table.lines[-1]} is the sum of those above; if it is a total, remove it.", stacklevel=2)
     if clock is None and dt is not None:

@@ -19,9 +19,13 @@ import highspy
 import numpy as np
 import scipy  # which loads each of its parts on first use
 
+from jonc.gains.balancing import in_units
+from jonc.gains.ranges import extent as extent_of
+from jonc.gains.ranges import working_range
+
 MOST_STATES, MOST_INPUTS, MOST_ROWS = 16, 6, 2_500
 STEADY_MARGIN = 1e-3  # of the room that each limit leaves for steady states
-REACH = 100  # a direction that no limit bounds is followed this many times as far as the others
+_SLACK = 10  # a limit is dropped if it lies this many times beyond where the others keep the state
 _DOUBT = 1e-9  # the error of a linear program, as a share of its objective's range
 
 Support = Callable[[np.ndarray], np.ndarray]  # max over W of each row's product with w
@@ -38,6 +42,14 @@ class Rows(NamedTuple):
     b: np.ndarray
     names: list[str]
 
+    def only(self, kept: np.ndarray) -> "Rows":
+        return Rows(self.a[kept], self.b[kept], [self.names[index] for index in np.flatnonzero(kept)])
+
+    def in_units(self, units: np.ndarray) -> "Rows":
+        sizes = np.abs(self.a) @ units
+        sizes = np.where(sizes > 0, sizes, 1)
+        return Rows(self.a * units / sizes[:, None], self.b / sizes, self.names)
+
 
 class Admissible(NamedTuple):
     a: np.ndarray
@@ -46,22 +58,73 @@ class Admissible(NamedTuple):
     drift: np.ndarray  # the rounding of each entry of the next state
     centre: np.ndarray  # the r whose steady state lies deepest inside
     extent: np.ndarray  # a bound on each entry of z
+    edge: np.ndarray  # where the range of each state was cut, and else inf
 
 
 def admissible_set(
     A: np.ndarray, B: np.ndarray, K: np.ndarray, states: Rows, inputs: Rows, support: Support, unit: float
 ) -> Admissible:
-    """`states` and `inputs` are limits on x and on u, and `unit` is the rounding unit of the run."""
+    """`states` and `inputs` are limits on x and on u, and `unit` is the rounding unit of the run.
+
+    The set is found in units of its own range, without the limits that lie too far to bind.
+    """
     (N, M), loop = B.shape, A - B @ K
-    G, share = np.linalg.solve(np.eye(N) - loop, B), max((N + M + 2) * unit, 1e-12)
-    states, largest_x = _bounded(states, inputs, loop, G, support)
-    spans = [_extent(inputs.a, inputs.b), np.abs(np.linalg.pinv(G)) @ largest_x]
-    guess = np.abs(K) @ largest_x + np.where(np.isfinite(spans[0]), spans[0], REACH * (spans[1].max() or 1))
-    # Both are imposed, so that the bounds on rounding hold.
-    extent = np.concatenate([largest_x, np.minimum(guess, REACH * (spans[1].max() or np.inf))])
+    states, inputs = (rows.only(np.isfinite(rows.b)) for rows in (states, inputs))
+    share, axes = max((N + M + 2) * unit, 1e-12), np.vstack([np.eye(N), K])
+    a, b = (
+        np.block([[states.a, np.zeros((len(states.a), M))], [-inputs.a @ K, inputs.a]]),
+        np.append(states.b, inputs.b),
+    )
+    pushed = np.maximum(_summed(axes, loop, support), _summed(-axes, loop, support))
+    step = np.block([[loop, B], [np.zeros((M, N)), np.eye(M)]])
+    reach, cut = working_range(a, b, np.arange(len(b)) < len(states.b), step, pushed, share)
+    near = ~(np.abs(a) @ np.where(cut, reach, _SLACK * reach) < b)
+    reach = np.where(cut, reach, 1.5 * reach)  # so that a bound which the limits imply is never met
+    states, inputs = states.only(near[: len(states.b)]), inputs.only(near[len(states.b) :])
+
+    d, e = np.split(2.0 ** np.round(np.log2(reach)), [N])
+    states, largest_x = _bounded(states.in_units(d), reach[:N] / d, cut[:N], d)
+    found = _balanced_set(
+        *in_units(A, B, d, e),
+        K / e[:, None] * d,
+        states,
+        inputs.in_units(e),
+        lambda rows: support(rows / d),
+        share,
+        largest_x,
+    )
+    units = np.append(d, e)
+    scaled = found.a / units, found.b, found.rounding, found.drift * d, found.centre * e, found.extent * units
+    return Admissible(*scaled, np.where(cut[:N], reach[:N], np.inf))
+
+
+def _bounded(states: Rows, reach: np.ndarray, cut: np.ndarray, units: np.ndarray) -> tuple[Rows, np.ndarray]:
+    """`states`, with a limit at its `reach` on each entry whose range is `cut`, and the bound on each entry."""
+    own, axes = extent_of(states.a, states.b), np.vstack([np.eye(len(reach)), -np.eye(len(reach))])
+    free = np.flatnonzero(np.tile(cut & (own > reach), 2))
+    names = [f"|x[{index}]| ≤ {reach[index] * units[index]:.3g}" for index in free % len(reach)]
+    rows = Rows(np.vstack([states.a, axes[free]]), np.append(states.b, np.tile(reach, 2)[free]), states.names + names)
+    return rows, np.minimum(own, reach)
+
+
+def _balanced_set(
+    A: np.ndarray,
+    B: np.ndarray,
+    K: np.ndarray,
+    states: Rows,
+    inputs: Rows,
+    support: Support,
+    share: float,
+    largest_x: np.ndarray,
+) -> Admissible:
+    (N, M), loop = B.shape, A - B @ K
+    G = np.linalg.solve(np.eye(N) - loop, B)
+    spans = extent_of(inputs.a, inputs.b)
+    # Both are imposed, so that the bounds on rounding hold. The offset's unit is its reach, to a factor of √2.
+    extent = np.concatenate([largest_x, np.minimum(np.abs(K) @ largest_x + spans, 1.5)])
     in_input = share * (np.abs(K) @ largest_x + extent[N:])
     largest_w = np.maximum(np.abs(support(np.eye(N))), np.abs(support(-np.eye(N))))
-    largest_u = np.minimum(spans[0], in_input / share)
+    largest_u = np.minimum(spans, in_input / share)
     drift = share * (np.abs(A) @ largest_x + np.abs(B) @ largest_u + largest_w) + np.abs(B) @ in_input
 
     a = np.block([[states.a, np.zeros((len(states.a), M))], [-inputs.a @ K, inputs.a]])
@@ -93,30 +156,7 @@ def admissible_set(
                     "Give Safe a gain that settles in fewer steps, or sample the plant more slowly."
                 )
     a, b = program.pruned(N)
-    return Admissible(a, b, share * (np.abs(a) @ extent + np.abs(b)), drift, centre, extent)
-
-
-def _extent(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    """How far the set reaches from 0 along each axis, and inf where it has no end."""
-    reach = np.zeros(a.shape[1])
-    for index, sign in np.ndindex(len(reach), 2):
-        found = scipy.optimize.linprog((-1) ** sign * np.eye(len(reach))[index], a, b, bounds=(None, None))
-        if found.status == 2 and scipy.optimize.linprog(0 * reach, a, b, bounds=(None, None)).status == 2:
-            raise ValueError("The limits contradict each other: no point meets them all.")
-        reach[index] = max(reach[index], abs(found.fun) if found.status == 0 else np.inf)
-    return reach
-
-
-def _bounded(states: Rows, inputs: Rows, loop: np.ndarray, G: np.ndarray, support: Support) -> tuple:
-    """`states`, with a far limit on each entry that has none, and the bound on each entry."""
-    reach, axes = _extent(states.a, states.b), np.vstack([np.eye(len(loop)), -np.eye(len(loop))])
-    free = np.tile(np.isinf(reach), 2)
-    distances = np.abs(states.b) / np.linalg.norm(states.a, axis=1).clip(1e-300)
-    driven = np.abs(inputs.b).max(initial=0) * (0 if len(states.b) else np.abs(G).max())
-    far = REACH * (max(*distances, driven, *_summed(axes, loop, support)) or 1)
-    names = [f"|x[{index % len(loop)}]| ≤ {far:.3g}" for index in np.flatnonzero(free)]
-    rows = Rows(np.vstack([states.a, axes[free]]), np.append(states.b, np.full(free.sum(), far)), states.names + names)
-    return rows, np.where(np.isinf(reach), far, reach)
+    return Admissible(a, b, share * (np.abs(a) @ extent + np.abs(b)), drift, centre, extent, largest_x)
 
 
 def _summed(rows: np.ndarray, loop: np.ndarray, support: Support) -> np.ndarray:
@@ -141,7 +181,7 @@ def _centre(
     """The r that leaves most room under every limit. If there is none, the error says what would do."""
 
     def most(weights: np.ndarray, bounds: np.ndarray, cap: float) -> scipy.optimize.OptimizeResult:
-        ranges = [*((-each / 2, each / 2) for each in extent), (None, cap)]
+        ranges = [*((-each, each) for each in extent), (None, cap)]
         return scipy.optimize.linprog(
             -np.eye(len(extent) + 1)[-1], np.column_stack([steady, weights]), bounds, bounds=ranges
         )
@@ -161,7 +201,7 @@ def _centre(
         digits = 10 ** np.floor(np.log10(scaled.x[-1]) - 2)
         factor = np.floor(0.999 * scaled.x[-1] / digits) * digits
         mend = f"The largest set that would do is {factor:.3g} times the one given"
-    elif most(widths, room + pushed + rounded, 1).x[-1] > 1e-9:
+    elif (unhindered := most(widths, room + pushed + rounded, 1)).status == 0 and unhindered.x[-1] > 1e-9:
         mend = "No set would do, since rounding alone is too large; use float64, or limits that are less far apart"
     else:
         mend = "No set would do, since no steady state meets it"

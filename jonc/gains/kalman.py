@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jonc import checks
+from jonc.gains.balancing import solve_balanced
 from jonc.gains.lqr import compiled_lqr, hidden_mode, host_lqr, weight
 from jonc.numerics.linalg import congruence, matmul
 from jonc.numerics.solvers import solve_semidefinite
@@ -33,4 +34,4 @@ def kalman_gain(system: LinearSystem, process: Any, noise: Any) -> Float[Array, 
         )
     if (found := host_lqr(A.T, C.T, W, V)) is None:
         raise ValueError("No steady filter exists for this process and noise; make both positive definite.")
-    return checks.held(np.linalg.lstsq(C @ found[1] @ C.T + V, C @ found[1])[0].T)
+    return checks.held(solve_balanced(C @ found[1] @ C.T + V, C @ found[1]).T)

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 
 from jonc import checks
 from jonc.gains import riccati
+from jonc.gains.balancing import cost_units, in_units, reach_units, solve_balanced
 from jonc.numerics.linalg import matmul
 from jonc.problem.system import LinearSystem, check_system
 
@@ -53,22 +54,28 @@ def required_lqr(A: np.ndarray, B: np.ndarray, Q: np.ndarray, R: np.ndarray) -> 
 
 def host_lqr(A: np.ndarray, B: np.ndarray, Q: np.ndarray, R: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
     """The LQR gain and its cost P, or None. SciPy's answer depends on scale, so Newton's method checks and mends it."""
-    effect = np.where(np.any(B, axis=0), np.linalg.norm(B, axis=0), 1)
-    if (gain := solve_lqr(A, B, Q, R)) is None:
-        if (gain := solve_lqr(A, B / effect, np.eye(len(A)), np.eye(len(effect)))) is None:
-            return None
-        gain = gain / effect[:, None]
+    d, e = cost_units(A, B, Q, R)
+    (A, B), Q, R = in_units(A, B, d, e), Q * d * d[:, None], R * e * e[:, None]
+    if (gain := solve_lqr(A, B, Q, R)) is None and (gain := stabilising_gain(A, B)) is None:
+        return None
     last = np.inf
     for _ in range(200):
         if (P := summed_powers(A - B @ gain, Q + gain.T @ R @ gain)) is None:
             return None
         S = R + B.T @ P @ B
-        unit = np.sqrt(np.where(np.diag(S) > 0, np.diag(S), 1))[:, None]
-        better = np.linalg.lstsq(S / unit / unit.T, B.T @ P @ A / unit)[0] / unit
+        unit, better = np.sqrt(np.abs(np.diag(S)))[:, None], solve_balanced(S, B.T @ P @ A)
         change = np.linalg.norm(unit * (better - gain)) / (np.linalg.norm(unit * gain) or 1)
         if change < 1e-11 or last <= change < 1e-5:  # converged, or down to rounding
-            return gain, P
+            return gain * e[:, None] / d, P / d / d[:, None]
         gain, last = better, float(change)
+    return None
+
+
+def stabilising_gain(A: np.ndarray, B: np.ndarray) -> np.ndarray | None:
+    """Some gain that stabilises, the same in any units, or None."""
+    for d, e in (reach_units(A, B), (np.ones(len(A)), 1 / np.linalg.norm(B, axis=0).clip(1e-150))):
+        if (gain := solve_lqr(*in_units(A, B, d, e), np.eye(len(d)), np.eye(len(e)))) is not None:
+            return gain * e[:, None] / d
     return None
 
 
@@ -104,7 +111,7 @@ def spectral_radius(matrix: np.ndarray) -> float:
 
 def hidden_mode(A: np.ndarray, B: np.ndarray) -> complex | None:
     """The Hautus test: a mode that does not decay by itself, and that the inputs do not reach."""
-    inputs = B / np.maximum(np.linalg.norm(B, axis=0), 1e-300)
+    A, inputs = in_units(A, B, *reach_units(A, B))
     for mode in np.linalg.eigvals(A):
         if abs(mode) >= 1 - 1e-12:
             reach = np.linalg.svd(np.hstack([A - mode * np.eye(len(A)), inputs]), compute_uv=False)

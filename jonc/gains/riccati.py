@@ -13,8 +13,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jonc._xla.recomputing import searched
+from jonc.gains.balancing import in_units, reach_units
 from jonc.numerics import loops
-from jonc.numerics.linalg import congruence, diagonal, epsilon, frozen, matmul, norm, ratio, with_derivatives_of
+from jonc.numerics.linalg import congruence, diagonal, epsilon, frozen, matmul, ratio, with_derivatives_of
 from jonc.numerics.solvers import solve, solve_semidefinite
 
 Square = Float[Array, "N N"]
@@ -49,10 +50,9 @@ def improved(problem: Problem, gain: Gain, *, steps: int, ridge: float = 0.0) ->
 
 
 def stabilising(A: Square, B: Float[Array, "N M"]) -> Gain:
-    """The LQR gain for Q = I and inputs of unit effect, by the doubling algorithm. It has no derivative."""
-    A, B = frozen((A, B))
-    scale = ratio(1.0, norm(B.T))
-    unit, identity = B * scale, jnp.eye(len(A))
+    """The LQR gain for unit weights in balanced units, by the doubling algorithm. It has no derivative."""
+    d, e = reach_units(*frozen((A, B)))
+    (A, B), identity = in_units(*frozen((A, B)), d, e), jnp.eye(len(A))
 
     def double(state: tuple[Square, Square, Square]) -> tuple[tuple, Array]:
         F, G, H = state
@@ -61,8 +61,8 @@ def stabilising(A: Square, B: Float[Array, "N M"]) -> Gain:
         F, G, H = matmul(F, WF), G + matmul(F, matmul(WG, F.T)), H + matmul(F.T, matmul(H, WF))
         return (F, G, H), _large(F)
 
-    (_, _, P), _ = loops.iterate(double, (A, matmul(unit, unit.T), identity), _DOUBLINGS, _large(A))
-    return scale[:, None] * _best_gain((A, unit, identity, jnp.eye(len(scale))), P)
+    (_, _, P), _ = loops.iterate(double, (A, matmul(B, B.T), identity), _DOUBLINGS, _large(A))
+    return e[:, None] * _best_gain((A, B, identity, jnp.eye(len(e))), P) / d
 
 
 def decays(loop: Square) -> Bool[Array, ""]:

@@ -150,6 +150,10 @@ class RunningSum(eqx.Module, Generic[T]):
         zeros = jax.tree.map(jnp.zeros_like, term)
         return cls(zeros, zeros)
 
+    def toward(self, sample: T, rate: Float[ArrayLike, "..."]) -> "RunningSum[T]":
+        """A running average, moved by the share `rate`. Plain float32 would lose a move of 1/t in a long run."""
+        return self.add(jax.tree.map(lambda new, old: rate * (new - old), sample, self.value))
+
     def add(self, term: T, *, decay: Float[ArrayLike, ""] = 1.0) -> "RunningSum[T]":
         """`decay * sum + term`."""
         kept = jax.tree.map(lambda value: decay * value, self.value)

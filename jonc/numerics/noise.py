@@ -64,6 +64,13 @@ def normal(seed: Seed, t: Int[ArrayLike, ""], shape: tuple[int, ...]) -> Float[A
     return once(math.sqrt(2) * (factor * x))
 
 
+def normal_with_tails(seed: Seed, t: Int[ArrayLike, ""], shape: tuple[int, ...]) -> Float[Array, "..."]:
+    """`normal`, from 69 bits: two more draws place the first within its own interval."""
+    first, second, third = uniform(seed, t, (3, *shape))
+    tail = jnp.minimum(first, 1 - first) - 2.0**-24 + 2.0**-23 * (second - 2.0**-24 + 2.0**-23 * third)
+    return jnp.sign(0.5 - first) * jax.scipy.special.ndtri(tail)
+
+
 def _polynomial(coefficients: list[Any], at: Float[Array, "..."]) -> Float[Array, "..."]:
     return functools.reduce(lambda value, coefficient: coefficient + value * at, coefficients)
 

@@ -252,4 +252,4 @@ def _parameter(scalars: bool, path: tuple, value: Any) -> Any:
     if array.ndim == 0 and not scalars:
         raise ValueError(f"{name} must lead with a time axis, but is a scalar; put constants inside fn.")
     # Integer arrays stay integers, since they may be indices.
-    return jnp.asarray(value) if eqx.is_array(value) and not eqx.is_inexact_array(value) else array
+    return jnp.array(value) if eqx.is_array(value) and not eqx.is_inexact_array(value) else array

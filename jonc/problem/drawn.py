@@ -28,9 +28,13 @@ class Drawn(eqx.Module):
     def draw(self, state: PyTree, t: Time) -> tuple[PyTree, Array]:
         """The next state, and the value at step `t`."""
 
+    @property
+    def inner(self) -> list["Drawn"]:
+        return signals_in(list(vars(self).values()))
+
     def require_horizon(self, horizon: int) -> None:
         """Raise if the signal ends before `horizon` steps."""
-        for part in signals_in(list(vars(self).values())):
+        for part in self.inner:
             part.require_horizon(horizon)
 
 

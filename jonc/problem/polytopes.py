@@ -19,8 +19,10 @@ class Polytope(eqx.Module):
     h: Float[Array, " rows"]
 
     def __init__(self, H: Any, h: Any) -> None:
-        self.H, self.h = checks.real_array("H", H, ndim=(2,)), checks.real_array("h", h, ndim=(1,))
+        self.H, self.h = checks.real_array("H", H, ndim=(2,)), checks.real_array("h", h, ndim=(1,), finite=False)
         checks.require_shape("h", self.h.shape, self.H.shape[:1], "one entry for each row of H")
+        if checks.is_concrete(self.h) and (np.asarray(self.h) == -np.inf).any():
+            raise ValueError("h holds -inf, which no point can meet.")
 
 
 Limits = Box | Polytope
@@ -31,7 +33,7 @@ def check_limits(name: str, limits: Any, size: int) -> None:
         checks.require_shape(f"the H of {name}", limits.H.shape, (len(limits.h), size), "a column for each entry")
         return
     checks.require_type(name, limits, Box, "a jonc.Box or a jonc.Polytope")
-    check_set(name, limits, size)
+    check_set(name, limits, size, bounded=False)
 
 
 def inequalities(limits: Limits | None, size: int) -> tuple[Float[Array, "rows n"], Float[Array, " rows"]]:

@@ -1,4 +1,4 @@
-"""Bounded convex sets U for the offset v."""
+"""Convex sets: U for the offset v, and the limits of actuators."""
 
 import abc
 
@@ -25,7 +25,10 @@ class ConvexSet(eqx.Module):
 
 
 class Box(ConvexSet):
-    """`low ≤ v ≤ high`, entry by entry. A scalar bound holds for every entry."""
+    """`low ≤ v ≤ high`, entry by entry. A scalar bound holds for every entry.
+
+    As a limit, a bound may be infinite, as in `Box(0, np.inf)`. Offsets and disturbances need finite ones.
+    """
 
     low: Float[Array, "*M"]
     high: Float[Array, "*M"]
@@ -37,8 +40,8 @@ class Box(ConvexSet):
             checks.require_shape("high", self.high.shape, self.low.shape, "that of low")
         if checks.is_concrete(self.low, self.high):
             bounds = np.stack(np.broadcast_arrays(self.low, self.high))
-            if np.isinf(bounds).any():
-                raise ValueError("low and high must be finite: the set must be bounded. Give a large bound, not inf.")
+            if (bounds[0] == np.inf).any() or (bounds[1] == -np.inf).any():
+                raise ValueError("low must be below inf, and high above -inf.")
             if (bounds[0] > bounds[1]).any():
                 raise ValueError(f"low must not exceed high, but low = {self.low} and high = {self.high}.")
 
@@ -75,10 +78,11 @@ def extent(region: ConvexSet, size: int) -> Float[Array, " M"]:
     return jnp.where(reach > 0, reach, 1)
 
 
-def check_set(name: str, candidate: ConvexSet, size: int | None = None) -> None:
+def check_set(name: str, candidate: ConvexSet, size: int | None = None, *, bounded: bool = True) -> None:
     """Require a convex set, and that it suits vectors of `size` entries."""
-    checks.require_type(name, candidate, ConvexSet, "a bounded convex set, such as jonc.Box or jonc.Ball")
-    if size is not None and isinstance(candidate, Box):
-        for bound in (candidate.low, candidate.high):
-            if bound.ndim:
-                checks.require_shape(f"each bound of {name}", bound.shape, (size,), "or be a scalar")
+    checks.require_type(name, candidate, ConvexSet, "a convex set, such as jonc.Box or jonc.Ball")
+    for bound in (candidate.low, candidate.high) if isinstance(candidate, Box) else ():
+        if bound.ndim and size is not None:
+            checks.require_shape(f"each bound of {name}", bound.shape, (size,), "or be a scalar")
+        if bounded and checks.is_concrete(bound) and np.isinf(np.asarray(bound)).any():
+            raise ValueError(f"{name} must be bounded, but has an infinite bound. Only limits may have one.")

@@ -30,7 +30,7 @@ class LinearSystem(eqx.Module):
     def __init__(self, A: Any, B: Any, *, limits: ConvexSet | None = None, C: Any = None) -> None:
         A, B = _matrices(A, B)
         if limits is not None:
-            check_set("limits", limits, B.shape[1])
+            check_set("limits", limits, B.shape[1], bounded=False)
         if C is not None:
             C = checks.real_array("C", C, ndim=(2,))
             checks.require_shape("C", C.shape, (len(C), len(A)), "one column for each state of A")

@@ -1,6 +1,7 @@
 """How lanes are laid into chunks. A lane is one trial of one setting, and one program runs a chunk at a time."""
 
 import dataclasses
+import os
 from collections.abc import Callable
 from typing import Any
 
@@ -60,10 +61,14 @@ def workers() -> list[Any]:
     return local * max(1, cores() // len(local))
 
 
-def room(device: Any) -> int:
-    """The bytes that one chunk may take. Two share an accelerator, and a third of its memory stays for the user."""
+def machine_bytes() -> int:
+    return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") if hasattr(os, "sysconf") else 2**36
+
+
+def most_bytes(device: Any) -> int:
+    """What one chunk may take. Two share an accelerator, and a third of its memory stays for the user."""
     if device.platform == "cpu":
-        return _CPU_BYTES
+        return machine_bytes() // (3 * cores())
     limit = (device.memory_stats() or {}).get("bytes_limit")
     return _UNKNOWN_BYTES if limit is None else limit // 3
 
@@ -71,7 +76,8 @@ def room(device: Any) -> int:
 def most_lanes(device: Any, floats: int) -> int:
     lane = floats * precision().itemsize
     most = min(max(_CPU_CACHE // lane, _CPU_LANES // 4), _CPU_LANES) if device.platform == "cpu" else _ACCELERATOR_LANES
-    return 1 << (max(1, min(most, room(device) // lane)).bit_length() - 1)
+    room = _CPU_BYTES if device.platform == "cpu" else most_bytes(device)
+    return 1 << (max(1, min(most, room // lane)).bit_length() - 1)
 
 
 def fixed_size(lanes: int, floats: int) -> int:

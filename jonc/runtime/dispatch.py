@@ -20,11 +20,12 @@ from jonc._xla.compiling import jit_for_chunks
 from jonc._xla.recomputing import unhoisted
 from jonc.numerics import loops
 from jonc.runtime import chunks
-from jonc.runtime.chunks import Work
+from jonc.runtime.chunks import Work, machine_bytes
 from jonc.runtime.meshes import mesh_of
 from jonc.runtime.packing import Static, packed, with_keys, without_keys
 from jonc.runtime.threads import thread_pool, tracing, waits_on_the_pool
 
+_MEND = "Shorten the horizon or the controller's memory, or keep less."
 Progress = Callable[[int], Any] | None
 _MOST_MAPS = 30_000  # Linux allows a process 65,530 memory maps, and a compiled program takes hundreds
 
@@ -107,13 +108,16 @@ class _Launcher:
         return self.traced().lower().compile()
 
     def fitted_workers(self) -> list[Any]:
-        """The threads that may run at once, with `size` cut to what the program needs of an accelerator."""
-        if self.platform == "cpu":
-            crowded = self.work.lanes > self.size and waits_on_the_pool(self.traced().jaxpr)
-            return self.workers[:1] if crowded else self.workers
-        while self.size > 1 and (excess := self.bytes_needed() / chunks.room(self.workers[0])) > 1:
+        """The threads that may run at once, with `size` cut to the memory that the compiled program needs."""
+        room = chunks.most_bytes(self.workers[0])
+        while (excess := (needed := self.bytes_needed()) / room) > 1 and self.size > 1:
             self.size = max(1, self.size >> int(np.ceil(np.log2(excess))))
-        return self.workers
+        if self.platform != "cpu":
+            return self.workers
+        if needed > machine_bytes():
+            raise MemoryError(f"One trial needs {needed:,} bytes, and this machine has {machine_bytes():,}. {_MEND}")
+        crowded = excess > 1 or (self.work.lanes > self.size and waits_on_the_pool(self.traced().jaxpr))
+        return self.workers[:1] if crowded else self.workers
 
     def bytes_needed(self) -> float:
         try:
@@ -121,7 +125,7 @@ class _Launcher:
         except jax.errors.JaxRuntimeError as error:  # a TPU finds out while it compiles
             if "RESOURCE_EXHAUSTED" not in str(error):
                 raise
-            return 2 * chunks.room(self.workers[0])
+            return 2 * chunks.most_bytes(self.workers[0])
         return needs.temp_size_in_bytes + needs.output_size_in_bytes + needs.argument_size_in_bytes if needs else 0
 
     def shrinking(self, device: Any, first: int, count: int, threads: int) -> list[Part]:
@@ -135,9 +139,7 @@ class _Launcher:
                 if "RESOURCE_EXHAUSTED" not in str(error):
                     raise
                 if size == 1:
-                    raise MemoryError(
-                        "One trial does not fit in the device's memory; shorten the horizon, or keep less."
-                    ) from error
+                    raise MemoryError(f"One trial does not fit in the device's memory. {_MEND}") from error
                 self.size = min(self.size, size // 2)
                 continue
             seconds = (time.perf_counter() - start) * count / (size * threads)

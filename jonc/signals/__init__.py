@@ -8,6 +8,7 @@ broadcast against each other and against `shape`, which is the shape of one step
 from jonc.signals.algebra import Signal as Signal
 from jonc.signals.algebra import constant, hold
 from jonc.signals.random import from_function, gaussian, random_walk, switching, uniform
+from jonc.signals.sharing import shared
 from jonc.signals.waves import recorded, sinusoid, square_wave
 
 __all__ = [
@@ -17,6 +18,7 @@ __all__ = [
     "hold",
     "random_walk",
     "recorded",
+    "shared",
     "sinusoid",
     "square_wave",
     "switching",

@@ -52,7 +52,7 @@ class Signal(Drawn):
 
 def constant(value: Any, *, shape: Shape = ()) -> Signal:
     """The same value at every step."""
-    return Formula(_constant, shape, value=value)
+    return Formula(_constant, shape, False, value=value)
 
 
 def hold(signal: Signal, steps: int) -> Signal:
@@ -79,9 +79,10 @@ def _constant(seed: noise.Seed, t: Time, shape: tuple[int, ...], value: Array) -
 class Formula(Signal):
     formula: Callable = eqx.field(static=True)
     parameters: dict[str, Array]
+    is_random: bool = eqx.field(static=True)
 
-    def __init__(self, formula: Callable, shape: Shape, **parameters: Any) -> None:
-        self.formula = formula
+    def __init__(self, formula: Callable, shape: Shape, random: bool = True, /, **parameters: Any) -> None:
+        self.formula, self.is_random = formula, random
         self.parameters = {name: checks.real_array(name, value) for name, value in parameters.items()}
         self.shape = broadcast({"shape": shape} | {name: value.shape for name, value in self.parameters.items()})
 

@@ -22,9 +22,14 @@ def uniform(low: Any, high: Any, *, shape: Shape = ()) -> Signal:
     return signal
 
 
-def gaussian(mean: Any = 0.0, std: Any = 1.0, *, shape: Shape = ()) -> Signal:
-    """Independent normal draws."""
-    return Formula(_gaussian, shape, mean=mean, std=checks.positive("std", std, or_zero=True, ndim=None))
+def gaussian(mean: Any = 0.0, std: Any = 1.0, *, shape: Shape = (), whole_tails: bool = False) -> Signal:
+    """Independent normal draws, out to 5.3 standard deviations.
+
+    With `whole_tails`, which takes longer, they reach 9.5, where the probability left is 1e-21. Each draw is then a
+    finer version of the same one.
+    """
+    std = checks.positive("std", std, or_zero=True, ndim=None)
+    return Formula(_long_tailed if whole_tails else _gaussian, shape, mean=mean, std=std)
 
 
 def random_walk(steps: Signal, *, bound: Any = None) -> Signal:
@@ -56,6 +61,10 @@ def _gaussian(seed: noise.Seed, t: Time, shape: tuple[int, ...], mean: Array, st
     return mean + std * noise.normal(seed, t, shape)
 
 
+def _long_tailed(seed: noise.Seed, t: Time, shape: tuple[int, ...], mean: Array, std: Array) -> Array:
+    return mean + std * noise.normal_with_tails(seed, t, shape)
+
+
 class _Walk(Signal):
     steps: Signal
     bound: Float[Array, "..."] | None
@@ -72,6 +81,7 @@ class _Walk(Signal):
 class _Switching(Signal):
     regimes: tuple[Signal, ...]
     dwell: Float[Array, ""]
+    is_random = True
 
     def start(self, key: PRNGKeyArray) -> PyTree:
         own, rest = jax.random.split(key)
@@ -92,6 +102,7 @@ class _Switching(Signal):
 
 class _Function(Signal):
     fn: Callable
+    is_random = True
 
     def start(self, key: PRNGKeyArray) -> PRNGKeyArray:
         return key

@@ -31,7 +31,8 @@ def recorded(trace: Any, *, repeat: bool = False) -> Signal:
 
 def _wave(formula: Callable, amplitude: Any, period: Any, phase: Any, shape: Shape) -> Signal:
     fixed = {} if phase is None else {"phase": phase}
-    return Formula(formula, shape, amplitude=amplitude, period=checks.positive("period", period, ndim=None), **fixed)
+    period = checks.positive("period", period, ndim=None)
+    return Formula(formula, shape, phase is None, amplitude=amplitude, period=period, **fixed)
 
 
 def _turns(seed: noise.Seed, t: Time, shape: tuple[int, ...], period: Array, phase: Array | None = None) -> Array:

@@ -17,6 +17,7 @@ from jonc.problem.system import LinearSystem, check_system
 from jonc.runtime.packing import Static, packed
 from jonc.runtime.threads import tracing
 from jonc.simulation.rollout import check_controller, requested_input
+from jonc.status import Status, flag
 
 
 class Driver(eqx.Module):
@@ -76,6 +77,11 @@ class Driver(eqx.Module):
     def info(self) -> PyTree:
         """What `run.info` would record for this step."""
         return self.controller.info(self.state)
+
+    @property
+    def status(self) -> Int[Array, ""]:
+        """The controller's `Status` flags so far, and `DIVERGED` if `u` is not finite. Test `driver.status == 0`."""
+        return self.controller.status(self.state) | flag(~jnp.isfinite(self.u).all(), Status.DIVERGED)
 
 
 @eqx.filter_jit

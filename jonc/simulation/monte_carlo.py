@@ -1,16 +1,18 @@
 """Many trials of one scenario, each drawn on the device."""
 
+import dataclasses
 import functools
 from collections.abc import Callable, Mapping
 from typing import Any, Literal
 
 import equinox as eqx
 import jax
+import jax.extend.core
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
-from jonc import checks
+from jonc import checks, limits
 from jonc._xla.layout import vmap_inner
 from jonc.controllers.controller import Controller
 from jonc.numerics.linalg import frozen, ratio, safe_sqrt, with_derivatives_of
@@ -19,7 +21,7 @@ from jonc.runtime import dispatch
 from jonc.runtime.chunks import Work
 from jonc.runtime.threads import tracing
 from jonc.simulation.rollout import Run, check_controller, simulate
-from jonc.simulation.scenario import Scenario, setup_of, start_and_world, trial_key
+from jonc.simulation.scenario import Scenario, rechecked, setup_of, start_and_world, trial_key
 from jonc.status import Status, warn_about
 
 Keep = Literal["totals", "moments", "trajectories"]
@@ -31,6 +33,7 @@ class Trial(eqx.Module):
     scenario: Scenario
     key: PRNGKeyArray
     run: Run
+    _flags: "_Flags | None" = eqx.field(static=True, default=None, repr=False)
 
     @property
     def costs(self) -> Costs:
@@ -42,6 +45,20 @@ class Trial(eqx.Module):
 
 
 Metric = Callable[[Trial], PyTree]
+
+
+class _Flags:
+    """What a trial's metrics add to its status, each as a function of the trial."""
+
+    def __init__(self) -> None:
+        self.trace, self.sources = jax.extend.core.get_opaque_trace_state(), list[Metric]()
+
+
+def report(trial: Trial, status: Int[Array, ""], again: Metric) -> None:
+    """Add to the trial's status. Where a metric's own `jit` or loop holds `status`, `again` computes it outside."""
+    if trial._flags is not None:
+        here = trial._flags.trace == jax.extend.core.get_opaque_trace_state()
+        trial._flags.sources.append((lambda _: status) if here else again)
 
 
 class Curves(eqx.Module):
@@ -86,7 +103,7 @@ def monte_carlo(
     every `Run` as well. `progress` is called with the number of trials in each chunk that ends. It works under `jit`
     and `grad`, where `checkpoint` saves memory; outside them, the results are NumPy arrays.
     """
-    setup = setup_of(scenario)
+    setup, scenario = setup_of(scenario), rechecked(scenario)
     check_controller(controller, setup, scenario.costs)
     trials, first_trial = checks.count("trials", trials), checks.count("first_trial", first_trial, least=0)
     if first_trial + trials >= 2**31:
@@ -96,6 +113,10 @@ def monte_carlo(
     metrics = {} if metrics is None else metrics
     if not isinstance(metrics, Mapping) or not all(map(callable, metrics.values())):
         raise TypeError("metrics must map names to functions of one trial, as in {'regret': jonc.regret}.")
+
+    if keep != "totals":  # each chunk holds a few copies of its trajectories, and each curve has two moments
+        kept = (8 + 2 * trials * (keep == "trajectories")) * (2 + sum(scenario.system.B.shape))
+        limits.require_room(f"keep={keep!r} over {scenario.horizon:,} steps", kept * scenario.horizon, "Keep less.")
 
     job = _Job(scenario, controller, checks.random_key(key), dict(metrics), keep, bool(checkpoint), tracing())
     numbers = np.arange(first_trial, first_trial + trials, dtype=np.int32)
@@ -220,7 +241,10 @@ def one_trial(
     key = trial_key(key, number)
     x1, world = start_and_world(scenario, key)
     run = simulate(scenario.system, controller, scenario.stream(key), x1, key, checkpoint, world, for_gradients)
-    return run, {name: metric(Trial(scenario, key, run)) for name, metric in metrics.items()}
+    trial = Trial(scenario, key, run, flags := _Flags())
+    measured = {name: metric(trial) for name, metric in metrics.items()}
+    status = functools.reduce(jnp.bitwise_or, [source(trial) for source in flags.sources], run.status)
+    return dataclasses.replace(run, status=status), measured
 
 
 def floats_per_trial(scenario: Scenario, *, stored: bool) -> int:

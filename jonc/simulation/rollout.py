@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from jonc import checks
 from jonc.controllers.controller import Controller, Setup, Step, period_of
-from jonc.numerics.linalg import RunningSum
+from jonc.numerics.linalg import RunningSum, largest
 from jonc.problem.costs import Costs, blank_step
 from jonc.problem.drawn import signals_in
 from jonc.problem.plant import TruePlant
@@ -18,11 +18,10 @@ from jonc.problem.polytopes import Limits
 from jonc.problem.system import LinearSystem, initial_state
 from jonc.runtime.meshes import on_one_mesh
 from jonc.runtime.threads import tracing
+from jonc.simulation.divergence import Growth
 from jonc.simulation.stream import Stream, recorded_stream
 from jonc.simulation.world import AS_MODELLED, World, checked_world
 from jonc.status import Status, flag, warn_about
-
-LARGEST_STATE = 1e15  # a run that ends beyond it has diverged
 
 
 class Run(eqx.Module):
@@ -106,6 +105,7 @@ class _Carry(NamedTuple):
     y: Float[Array, " P"] | None  # None where it is x
     sources: PyTree
     total: RunningSum
+    growth: Growth
     saturated: Int[Array, ""]
     violation: Float[Array, ""] | None
 
@@ -133,19 +133,17 @@ def simulate(
         paid = cost(x, u)
         state = controller.update(now.state, Step(t, y, u, cost, next_y))
         # An input that sits on its limit is not counted for a rounding error.
-        saturated = (
-            now.saturated if u is asked else now.saturated + (jnp.abs(u - asked) > 1e-5 * jnp.abs(asked).max()).any()
-        )
+        saturated = now.saturated + (0 if u is asked else largest(jnp.abs(u - asked) > 1e-5 * jnp.abs(asked)))
         violation = jax.tree.map(jnp.maximum, now.violation, violation)
-        later = _Carry(state, next_x, next_y if hidden else None, sources, now.total.add(paid), saturated, violation)
+        total, growth = now.total.add(paid), now.growth.after(cost, w, paid, now.total.value, stream.horizon)
+        later = _Carry(state, next_x, next_y if hidden else None, sources, total, growth, saturated, violation)
         return later, (next_x, later.y, u, paid, controller.info(now.state))
 
     sources, rows, v = world.start()
     y1, violation = world.measure(system, x1, v), world.violation(x1)
     state = controller.init(Setup(system, y1, stream.horizon, blank_step(stream.costs)), key)
-    first = _Carry(
-        state, x1, y1 if hidden else None, sources, RunningSum.zeros_like(jnp.zeros(())), jnp.int32(0), violation
-    )
+    total, growth = RunningSum.zeros_like(jnp.zeros(())), Growth.at_start(x1)
+    first = _Carry(state, x1, y1 if hidden else None, sources, total, growth, jnp.int32(0), violation)
     last, (states, outputs, inputs, costs, info) = stream.scan(
         step,
         first,
@@ -155,10 +153,10 @@ def simulate(
         checkpoint=checkpoint,
         recompute=for_gradients,
     )
-    sound = jnp.isfinite(last.total.value) & (jnp.abs(last.x) < LARGEST_STATE).all()
+    diverged = last.growth.diverged(last.x, last.total.value, stream.horizon)
     status = controller.status(last.state)
     # No solver is exact on the NaN that divergence brings.
-    status = jnp.where(sound, status, status & ~int(Status.INEXACT)) | flag(~sound, Status.DIVERGED)
+    status = jnp.where(diverged, status & ~int(Status.INEXACT), status) | flag(diverged, Status.DIVERGED)
     states, outputs = jnp.concatenate([x1[None], states]), jnp.concatenate([y1[None], outputs]) if hidden else None
     saturation = last.saturated.astype(float) / stream.horizon
     return Run(states, inputs, costs, last.total.value, saturation, status, info, last.violation, outputs)

@@ -1,6 +1,8 @@
 """A plant with a distribution of costs and disturbances."""
 
+import copy
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -10,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
-from jonc import checks
+from jonc import checks, limits
 from jonc.controllers.controller import Setup
 from jonc.gains.bank import GainBank, check_bank, suits
 from jonc.numerics import loops
@@ -21,6 +23,7 @@ from jonc.problem.polytopes import Limits
 from jonc.problem.sets import ConvexSet, check_set
 from jonc.problem.system import LinearSystem, check_system, initial_state
 from jonc.signals import constant
+from jonc.signals.sharing import check_uses, with_shared_keys
 from jonc.simulation.rollout import expected_setup
 from jonc.simulation.stream import Stream, check_stream
 from jonc.simulation.world import World, checked_world
@@ -53,7 +56,7 @@ class Scenario(eqx.Module):
     plant: TruePlant | Callable[[PRNGKeyArray], TruePlant] | None
     state_limits: Limits | None
     disturbance_limits: ConvexSet | None
-    _bank_suits_plant: bool = eqx.field(static=True, repr=False)
+    _bank_suits_plant: bool | None = eqx.field(static=True, repr=False, init=False)  # None if they are traced
 
     def __init__(
         self,
@@ -71,6 +74,7 @@ class Scenario(eqx.Module):
         disturbance_limits: ConvexSet | None = None,
     ) -> None:
         check_system(system)
+        check_uses((costs, disturbances, noise, plant, x1))
         self.system, self.bank, self.offsets = system, bank, offsets
         if disturbances is None:
             disturbances = constant(np.zeros(system.state_size))
@@ -80,6 +84,7 @@ class Scenario(eqx.Module):
         if horizon is None and isinstance(costs, Costs):
             horizon = costs.horizon
         self.horizon = checks.count("horizon", horizon)
+        limits.require_at_most("The horizon", self.horizon, 2**31 - 1)
         self.costs, self.disturbances = (
             floats_as_arrays(as_pytree(part), jax.random.key(0), self.horizon) if _is_generator(part) else part
             for part in (with_numbers_as_arrays(costs, system), disturbances)
@@ -94,9 +99,7 @@ class Scenario(eqx.Module):
             check_set("disturbance_limits", disturbance_limits, system.state_size)
         if bank is not None:
             check_bank(bank, system)
-        self._bank_suits_plant = plant is None or (
-            isinstance(plant, LinearSystem) and bank is not None and suits(bank, plant)
-        )
+        self._bank_suits_plant = _bank_suits_plant(self)
 
     def __check_init__(self) -> None:
         check_stream(*_example(self), self.horizon, self.system)
@@ -105,6 +108,8 @@ class Scenario(eqx.Module):
 
     def sample(self, key: PRNGKeyArray) -> tuple[Costs, Float[Array, "T N"]]:
         """One trial's costs and disturbances, as `rollout` takes them."""
+        floats = sum(math.prod(signal.shape) for signal in signals_in((self.costs, self.disturbances)))
+        limits.require_room(f"a sample of {self.horizon:,} steps", 2 * floats * self.horizon, "Use monte_carlo.")
         return _sample(self, checks.random_key(key))
 
     def conditions(self, key: PRNGKeyArray) -> dict[str, Any]:
@@ -123,23 +128,33 @@ class Scenario(eqx.Module):
             # Only the shape is checked: a NaN in one trial is that trial's to report.
             jax.eval_shape(functools.partial(checks.real_array, "disturbances", ndim=(2,)), drawn)
             disturbances = jnp.asarray(drawn, float)
+        costs, disturbances = with_shared_keys((costs, disturbances), key)
         return Stream(costs, disturbances, self.horizon, for_signals)
 
 
-def changed(scenario: Scenario, **changes: Any) -> Scenario:
-    """`scenario` with other arguments, checked again."""
-    names = [name for name in scenario.__dataclass_fields__ if not name.startswith("_")]
-    return Scenario(**({name: getattr(scenario, name) for name in names} | changes))
+def rechecked(scenario: Scenario) -> Scenario:
+    """`scenario`, whose plant or bank `eqx.tree_at` may have replaced without a check."""
+    if (verdict := _bank_suits_plant(scenario)) != scenario._bank_suits_plant:
+        object.__setattr__(scenario := copy.copy(scenario), "_bank_suits_plant", verdict)
+    return scenario
+
+
+def _bank_suits_plant(scenario: Scenario) -> bool | None:
+    plant, bank = scenario.system if scenario.plant is None else scenario.plant, scenario.bank
+    if bank is None or not isinstance(plant, LinearSystem):
+        return False
+    return suits(bank, plant) if checks.is_concrete(bank, plant) else None
 
 
 def start_and_world(scenario: Scenario, key: PRNGKeyArray) -> tuple[Float[Array, " N"], World]:
     """One trial's first state and true plant. They have keys of their own, and leave its other data as they are."""
-    x1, plant = scenario.x1, scenario.plant
-    if not (callable(x1) or callable(plant) or signals_in((plant, scenario.noise))):
-        return x1, World(plant, scenario.noise, scenario.state_limits)
+    x1, plant, noise = with_shared_keys((scenario.x1, scenario.plant, scenario.noise), key)
+    if not (callable(x1) or callable(plant) or signals_in((plant, noise))):
+        return x1, World(plant, noise, scenario.state_limits)
     keys = jax.random.split(jax.random.fold_in(key, _WORLD), 4)
     x1 = initial_state(scenario.system, x1(keys[0])) if callable(x1) else x1
-    return x1, World(plant(keys[1]) if callable(plant) else plant, scenario.noise, scenario.state_limits, keys[2:])
+    plant = with_shared_keys(plant(keys[1]), key) if callable(plant) else plant
+    return x1, World(plant, noise, scenario.state_limits, keys[2:])
 
 
 def trial_key(key: PRNGKeyArray, trial: Int[ArrayLike, ""]) -> PRNGKeyArray:
@@ -169,7 +184,7 @@ def _conditions(scenario: Scenario, key: PRNGKeyArray) -> dict[str, Any]:
 
 
 def _drawing(fn: Callable[[PRNGKeyArray], Any], check: Callable[[Any], Any]) -> Callable[[PRNGKeyArray], Any]:
-    key = jax.eval_shape(checks.seeded, 0)
+    key = jax.eval_shape(lambda: checks.seeded(0))
     jax.eval_shape(lambda key: eqx.filter(check(fn(key)), eqx.is_array), key)
     return floats_as_arrays(as_pytree(fn), key)
 

@@ -16,8 +16,9 @@ from jonc.analysis.regret import Benchmark
 from jonc.controllers.controller import Controller
 from jonc.simulation.monte_carlo import Metric
 from jonc.simulation.rollout import check_controller
-from jonc.simulation.scenario import Scenario, setup_of
+from jonc.simulation.scenario import Scenario, rechecked, setup_of
 from jonc.status import warn_about
+from jonc.sweeps.buffers import Snapshots
 from jonc.sweeps.datasets import RESERVED, to_dataset
 from jonc.sweeps.entrants import Entrant, as_entrant, rivals, with_roles
 from jonc.sweeps.running import run_study
@@ -51,12 +52,12 @@ def sweep(
     limits.require_at_most("The number of grid points", math.prod(map(len, axes.values())), limits.CELLS)
 
     cells: list[Cell] = []
-    labels: list[str] = []
+    labels, snapshots = list[str](), Snapshots()
     for values in itertools.product(*axes.values()):
         built = build(**dict(zip(axes, values, strict=True)))
         if not (isinstance(built, tuple) and len(built) == 2 and isinstance(built[0], Scenario)):
             raise TypeError("build must return a scenario and a controller, or a scenario and a mapping of them.")
-        scenario, entrants = built
+        scenario, entrants = rechecked(snapshots.of(built[0])), built[1]
         if not isinstance(entrants, Mapping):
             entrants = {type(entrants).__name__: entrants}
         labels = labels or list(entrants)
@@ -65,10 +66,12 @@ def sweep(
                 f"build must name the same controllers everywhere, but gave {labels} and {list(entrants)}."
             )
         for entrant in entrants.values():
+            entrant = snapshots.of(entrant) if isinstance(entrant, Controller) else entrant
             cells.append(
                 Cell(str(len(cells)), f"scenario{id(scenario)}", scenario, with_roles(as_entrant(entrant), scenario))
             )
 
+    snapshots.require_unchanged()
     coords = {name: coordinate(values) for name, values in axes.items()} | {"controller": labels}
     tuning = checks.count("tuning_trials", tuning_trials)
     study = Study(coords, cells, trials, checks.random_key(key), tuple(benchmarks), metrics or {}, tuning)

@@ -22,6 +22,7 @@ from jonc.problem.drawn import is_signal, signals_in
 from jonc.simulation.monte_carlo import Metric, floats_per_trial
 from jonc.simulation.rollout import check_controller
 from jonc.simulation.scenario import Scenario, setup_of
+from jonc.sweeps.buffers import copied
 from jonc.sweeps.entrants import Entrant
 from jonc.sweeps.tuner import first_pass, varied
 
@@ -71,7 +72,7 @@ class Study:
     def controller(self, cell: Cell, choice: int) -> Controller:
         """The cell's controller with the settings `candidates()[choice]`."""
         if (controller := self.built.get((cell.name, choice))) is None:
-            controller = cell.entrant.build(cell.scenario, **cell.entrant.candidate(choice))
+            controller = copied(cell.entrant.build(cell.scenario, **cell.entrant.candidate(choice)))
             if len(self.built) < _KEPT:
                 self.built[cell.name, choice] = controller
         return controller

@@ -15,6 +15,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from jonc import checks
 from jonc._xla.layout import vmap_inner
 from jonc.controllers.controller import Controller, period_of
+from jonc.controllers.domains import domains, owners
 from jonc.gains.bank import GainBank, requested_limits
 from jonc.gains.search import farthest, within
 from jonc.runtime import chunks, dispatch
@@ -155,37 +156,25 @@ def _chosen_leaves(controller: Controller, where: Callable[[Any], Any]) -> dict[
         name = jax.tree_util.keystr(path)
         if not (eqx.is_inexact_array(leaf) or isinstance(leaf, float)):
             raise ValueError(f"controller{name} is not a float, so it cannot be tuned.")
-        domains = [_domain(controller, path[:depth]) for depth in range(1, len(path) + 1)]
-        if "fixed" in domains:
+        chosen[index] = domains(controller)[index]
+        if chosen[index] == "fixed":
             raise ValueError(
                 f"controller{name} belongs with other parts, and cannot move alone. Of a bank, only the gains can be "
                 "tuned, and of Safe only its inner controller."
             )
-        chosen[index] = domains[-1]
-        if domains[-1] in ("positive", "fraction") and (np.asarray(leaf) <= 0).any():
+        if chosen[index] in ("positive", "fraction") and (np.asarray(leaf) <= 0).any():
             raise ValueError(f"controller{name} is tuned on a log scale, so it must start above 0.")
     return chosen
-
-
-def _domain(controller: Controller, path: tuple) -> str | None:
-    field = getattr(_owner(controller, path), "__dataclass_fields__", {}).get(getattr(path[-1], "name", None))
-    return field.metadata.get("domain") if field else None
-
-
-def _owner(node: Any, path: tuple) -> Any:
-    for entry in path[:-1]:
-        node = dict(jax.tree.flatten_with_path(node, is_leaf=lambda child, node=node: child is not node)[0])[(entry,)]
-    return node
 
 
 def _within_limits(free: dict[int, Array], start: Controller, scenario: Scenario) -> dict[int, Array]:
     """Pull each gain that has left its limits back toward where it began, so that it slides along them."""
     A, B = checks.to_host(scenario.system.A), checks.to_host(scenario.system.B)
     kept = dict(free)
-    for index, (path, leaf) in enumerate(jax.tree.leaves_with_path(start)):
-        if index not in free or _domain(start, path) != "gain":
+    for index, (leaf, (bank, domain)) in enumerate(zip(jax.tree.leaves(start), owners(start), strict=True)):
+        if index not in free or domain != "gain":
             continue
-        if isinstance(bank := _owner(start, path), GainBank):
+        if isinstance(bank, GainBank):
             admissible = within(A, B, *requested_limits(bank), period_of(start) or bank.batch_length)
         else:
             admissible = within(A, B, None, None, 2**20)

@@ -1,3 +1,4 @@
+import jax
 import numpy as np
 import pytest
 
@@ -44,6 +45,7 @@ def test_stepping_by_hand_gives_the_inputs_of_rollout(name):
 def test_no_step_by_hand_after_the_first_waits_for_the_compiler():
     data = problem()
     driver = jonc.Driver.start(data.system, CONTROLLERS["BatchFTPL"], cost := data.costs.at(0), horizon=13)
+    jax.clear_caches()
     with compilations("_advance") as compiled:
         driver, at_first = driver.advance(cost, data.w[0]), len(compiled)
         for w in data.w:

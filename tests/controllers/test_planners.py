@@ -1,5 +1,7 @@
 """MPC, the clairvoyant within limits, ForecastLQR and the tracking regulator."""
 
+from dataclasses import replace
+
 import cvxpy as cp
 import jax
 import jax.numpy as jnp
@@ -10,7 +12,6 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jonc
-from jonc.simulation.scenario import changed
 from tests import reference
 from tests.support import KEY, A, B, problem, run, small_scenario
 
@@ -91,7 +92,7 @@ def test_limits_that_no_input_keeps_cost_inf_and_regret_can_respect_limits():
             jonc.clairvoyant(data.system, data.costs, data.w, x1=data.x1, inputs=jonc.Box(-1, 1), states=hopeless).cost
             == np.inf
         )
-    scenario = changed(small_scenario(), system=jonc.LinearSystem(A, B, limits=jonc.Box(-1, 1)), state_limits=X)
+    scenario = replace(small_scenario(), system=jonc.LinearSystem(A, B, limits=jonc.Box(-1, 1)), state_limits=X)
     results = jonc.sweep(lambda: (scenario, jonc.Affine(data.gains[0])), {}, trials=1, key=KEY, benchmarks=["limited"])
     best = jonc.clairvoyant(scenario.system, *scenario.sample(key), inputs=scenario.system.limits, states=X)
     assert results["benchmark_cost"].item() == pytest.approx(best.cost)

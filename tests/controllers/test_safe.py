@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import cvxpy as cp
 import jax
 import jax.numpy as jnp
@@ -8,7 +10,6 @@ import scipy.optimize
 import jonc
 from jonc import signals
 from jonc.gains import admissible
-from jonc.simulation.scenario import changed
 from tests import reference
 from tests.support import KEY, PLANTS, A, B, controllers, needs_data, problem, published_plant, run
 
@@ -219,7 +220,7 @@ def test_widened_sets_cover_an_observer_and_a_wrong_model():
 
 @pytest.mark.slow
 def test_violations_reach_the_summary_and_the_plots():
-    scenario = changed(jonc.scenarios.limited_states(horizon=20), disturbance_limits=None)
+    scenario = replace(jonc.scenarios.limited_states(horizon=20), disturbance_limits=None)
     pushing = jonc.Affine(np.zeros((2, 3)), 2.0)
     results = jonc.scoreboard({"s": scenario}, {"push": pushing}, key=KEY, trials=4, benchmarks=[])
     states = jonc.monte_carlo(scenario, pushing, trials=4, key=KEY, keep="trajectories").runs.states

@@ -1,14 +1,20 @@
 """Experiment files, through the command line."""
 
 import json
+import re
 import shutil
+import tomllib
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
 
 import jonc
+from jonc.experiments import schema
+from jonc.experiments.scenario_tables import ScenarioBuilder
+from jonc.experiments.sources import Sources
 from tests.commands import jonc_here
 from tests.support import DATA, ROOT, needs_data
 
@@ -132,3 +138,43 @@ def test_a_file_alone_runs_the_measured_building(run, tmp_path):
     assert run((ROOT / "examples" / "building.toml").read_text()) == 0
     cost = jonc.load_results(tmp_path / "out")["total_cost"].mean("trial")
     assert cost.sel(controller="BatchFTPL") < cost.sel(controller="constant")
+
+
+LOCAL = """
+format = 1
+horizon = 6
+trials = 2
+benchmarks = []
+plant = { A = [[0.5]], B = [[1]], time = "discrete", limits = { low = 0, high = inf } }
+offsets.radius = 1.0
+bank.size = 1
+costs.target = { kind = "gaussian", shared = "s", whole_tails = true }
+disturbances = { kind = "gaussian", shared = "s", whole_tails = true }
+controllers.own = { kind = "python", import = "outer_law:build" }
+"""
+
+
+def test_a_changed_module_behind_an_import_is_another_experiment(tmp_path, capsys, monkeypatch):
+    monkeypatch.syspath_prepend(tmp_path)
+    (tmp_path / "laws").mkdir()
+    texts = {
+        "e.toml": LOCAL,
+        "outer_law.py": "def build(scenario):\n    from laws import middle\n    return middle.LAW",
+        "laws/__init__.py": "",
+        "laws/middle.py": "import jonc\nfrom .numbers import OFFSET\nLAW = jonc.Affine([[0.0]], OFFSET)",
+        "laws/numbers.py": "OFFSET = 1.0",
+    }
+    for name, text in texts.items():
+        (tmp_path / name).write_text(text)
+    command, manifest = ("run", tmp_path / "e.toml", "--out", tmp_path / "out"), tmp_path / "out" / "manifest.json"
+    assert jonc_here(*command) == 0
+    manifest.write_text(re.sub(r',\s*"the local module [^"]*": "\w*"', "", manifest.read_text()))  # as first released
+    assert jonc_here(*command, "--trials", 3) == 0
+    (tmp_path / "laws/numbers.py").write_text("OFFSET = 2.0")
+    assert jonc_here(*command, "--trials", 4) == 1 and "laws.numbers changed" in capsys.readouterr().err
+
+
+def test_a_file_shares_a_signal_by_its_name(tmp_path):
+    experiment = schema.validated(tomllib.loads(LOCAL))
+    costs, w = ScenarioBuilder(Sources(tmp_path))(experiment).sample(jax.random.key(0))
+    np.testing.assert_array_equal(costs.target, w)

@@ -13,6 +13,8 @@ def numbers():
     system, states, gain = limited.system, limited.state_limits, limited.bank.gains[1]
     ftpl = jonc.BatchFTPL(limited.bank, limited.offsets, batch_length=7, base_gain=gain, approach_gain=gain)
     pendulum, uncertain = scenarios.nonlinear_pendulum(horizon=14), scenarios.uncertain_plant(horizon=14)
+    parts = {"costs": pendulum.costs, "disturbances": pendulum.disturbances, "plant": pendulum.plant, "horizon": 14}
+    pendulum = jonc.Scenario(pendulum.system, x1=[0.5, 0], **parts)
     for name, (scenario, controller) in {
         "forecast": (scenarios.paper(horizon=40), jonc.ForecastLQR(system)),
         "mpc": (limited, jonc.MPC(system, 5, states)),

@@ -1,5 +1,7 @@
 """Sensors, true plants that differ from the model, and plants that are drawn for each trial."""
 
+from dataclasses import replace
+
 import control
 import equinox as eqx
 import jax
@@ -15,7 +17,6 @@ from jax.tree_util import Partial
 
 import jonc
 from jonc import signals
-from jonc.simulation.scenario import changed
 from tests.support import KEY, NAMES, A, B, controllers, needs_data, problem, published_plant, run, small_scenario
 
 C = np.array([[1.0, 0, 0], [0, 1, 1]])
@@ -124,7 +125,7 @@ def leaky(x, u, params):
 def test_new_streams_leave_the_old_alone_and_a_varying_plant_follows_a_numpy_loop():
     base, leak, key = small_scenario(), np.linspace(0.2, 0.9, 12), jonc.trial_key(KEY, 0)
     plant = jonc.Plant(leaky, {"leak": leak, "shared": 0.5, "drift": signals.gaussian(shape=3)})
-    scenario = changed(
+    scenario = replace(
         base, plant=plant, noise=signals.uniform(-1, 1, shape=3), x1=lambda key: jax.random.normal(key, (3,))
     )
     w, drawn = scenario.sample(key)[1], scenario.conditions(key)
@@ -142,7 +143,7 @@ def test_new_streams_leave_the_old_alone_and_a_varying_plant_follows_a_numpy_loo
 
 
 def test_a_trial_that_a_wrong_model_makes_diverge_spoils_no_other():
-    scenario = changed(small_scenario(400), plant=Partial(jonc.LinearSystem.perturbed, problem().system, 4.0))
+    scenario = replace(small_scenario(400), plant=Partial(jonc.LinearSystem.perturbed, problem().system, 4.0))
     controller, radius = controllers(problem())["Affine"], []
     with pytest.warns(RuntimeWarning, match="diverged"):
         result = jonc.monte_carlo(scenario, controller, trials=40, key=KEY, keep="moments")
@@ -179,7 +180,7 @@ def test_regret_is_on_the_true_plant_or_is_refused():
     base, true, key = small_scenario(), jonc.LinearSystem(0.95 * A, 0.9 * B), jonc.trial_key(KEY, 0)
     controller, (costs, w) = controllers(problem())["Affine"], base.sample(key)
     results = jonc.sweep(
-        lambda: (changed(base, plant=true), controller), {}, trials=1, key=KEY, benchmarks=["Z", "clairvoyant"]
+        lambda: (replace(base, plant=true), controller), {}, trials=1, key=KEY, benchmarks=["Z", "clairvoyant"]
     )
     expected = jonc.best_steady_state(true, base.bank, base.offsets, costs, w), jonc.clairvoyant(true, costs, w)
     np.testing.assert_allclose(results["benchmark_cost"].values.ravel(), [best.cost for best in expected])
@@ -189,7 +190,7 @@ def test_regret_is_on_the_true_plant_or_is_refused():
         (jonc.Plant(lambda x, u, _: jnp.sin(x)), "needs a linear true plant"),
     ):
         with pytest.raises(ValueError, match=message):
-            jonc.monte_carlo(changed(base, plant=plant), controller, trials=1, key=KEY, metrics={"r": jonc.regret})
+            jonc.monte_carlo(replace(base, plant=plant), controller, trials=1, key=KEY, metrics={"r": jonc.regret})
 
 
 @given(st.integers(0, 999), st.integers(1, 3))
@@ -213,7 +214,7 @@ def test_fit_finds_the_plant_of_one_log_or_several(seed, logs):
 @pytest.mark.filterwarnings("ignore:.*(infinity|normalized space|render modes)")
 def test_the_gymnasium_environment_passes_its_check_and_has_the_trials_of_monte_carlo():
     plant = Partial(jonc.LinearSystem.perturbed, SENSED, 0.2)
-    scenario = changed(small_scenario(), system=SENSED, noise=signals.gaussian(shape=2), plant=plant)
+    scenario = replace(small_scenario(), system=SENSED, noise=signals.gaussian(shape=2), plant=plant)
     environment, totals = jonc.gym_environment(scenario), []
     check_env(environment)
     for seed in (4, None):

@@ -26,7 +26,7 @@ def test_it_is_vmap_on_generated_programs(seed):
 
 @pytest.mark.parametrize("operation", OPERATIONS)
 def test_each_operation_and_its_slope_are_those_of_vmap(operation):
-    x, y = np.random.default_rng(0).normal(size=(2, 9, 4, 3))
+    x, y = jnp.asarray(np.random.default_rng(0).normal(size=(2, 9, 4, 3)))
     agree(operation, x, y)
     slopes = [jax.jit(jax.grad(lambda x: mapped(operation)(x, y).sum()))(x) for mapped in (vmap_inner, jax.vmap)]  # noqa: B023
     np.testing.assert_allclose(*slopes, atol=1e-10)

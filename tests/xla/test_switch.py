@@ -26,7 +26,7 @@ def test_plain_mode_holds_no_trick_and_gives_the_same_values_and_slopes(name):
     with turned_off(TRICKS):
         assert not tricks.search(str(both.trace(controller).jaxpr))
         jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, rtol=1e-9, atol=1e-9), both(controller), expected)
-        assert mean_cost(controller) == pytest.approx(expected[0], rel=1e-12)
+        assert mean_cost(controller) == pytest.approx(float(expected[0]), rel=1e-12)
 
 
 @pytest.mark.parametrize(("value", "expected"), [("1", len(TRICKS)), ("0", 0)])

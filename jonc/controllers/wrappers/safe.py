@@ -21,7 +21,7 @@ from jonc.controllers.controller import Controller, Setup, Step, require_state
 from jonc.controllers.wrappers.projection import active_rows
 from jonc.controllers.wrappers.wrapper import Wrapper
 from jonc.gains import admissible
-from jonc.gains.lqr import host_matrices, lqr_gain, require_stabilising, solve_lqr, spectral_radius
+from jonc.gains.lqr import host_lqr, host_matrices, lqr_gain, require_stabilising, spectral_radius
 from jonc.numerics.linalg import dot, epsilon, frozen, largest, matmul, matvec
 from jonc.numerics.solvers import semidefinite_inverse
 from jonc.problem.polytopes import Limits, Polytope, check_limits, inequalities
@@ -44,6 +44,7 @@ class _Set(eqx.Module):
     centre: Float[Array, " M"]
     far: Float[Array, " M"]  # a request is cut back to this first, so that its size does not swamp the answer
     drift: Float[Array, " N"]
+    edge: Float[Array, " N"]  # a state beyond this nears the end of the range that the set covers
 
     def holds(self, x: Float[Array, " N"], r: Float[Array, " M"], margins: float) -> Bool[Array, ""]:
         """Whether (x, r) lies inside by this many times the rounding of each row."""
@@ -101,7 +102,7 @@ class Safe(Wrapper):
             limits.require_at_most("The number of states for Safe", len(A), admissible.MOST_STATES)
             limits.require_at_most("The number of inputs for Safe", B.shape[1], admissible.MOST_INPUTS)
             check_set("disturbances", disturbances, len(A))
-            if states is None and inputs is None and system.limits is None:
+            if not any(np.isfinite(x).any() for x in jax.tree.leaves((states, inputs, system.limits))):
                 raise ValueError("Safe has nothing to keep; give states=, inputs= or both.")
             first = lqr_gain(system) if gain is None else checks.real_array("gain", gain, ndim=(2,))
             require_stabilising("gain", system, first)
@@ -143,7 +144,7 @@ class Safe(Wrapper):
         # A recovered r is off by rounding. It is kept only if it passes the check, so that errors never build up.
         offset, w = step.u + matvec(self.gain, step.x), step.next_x - own.system.step(step.x, step.u)
         expected = ~largest(~(jnp.abs(w - self.disturbances.project(w)) <= 2 * region.drift))
-        unsafe = own.unsafe | ~expected | ~region.holds(step.x, offset, -3)
+        unsafe = own.unsafe | ~expected | ~region.holds(step.x, offset, -3) | largest(jnp.abs(step.x) > region.edge)
         offset = jnp.where(region.holds(step.x, offset, 1), offset, own.offset)
         return dataclasses.replace(own, offset=offset, unsafe=unsafe), self.inner.update(state[1], step)
 
@@ -156,10 +157,9 @@ def _built(A: Any, B: Any, gain: Array, regions: tuple, may_hasten: bool) -> tup
     try:
         return gain, _admissible(A, B, checks.to_host(gain), *regions)
     except admissible.TooSlow:
-        faster = solve_lqr(A / _DECAY, B / _DECAY, np.eye(len(A)), np.eye(B.shape[1])) if may_hasten else None
-        if faster is None:
+        if not may_hasten or (found := host_lqr(A / _DECAY, B / _DECAY, np.eye(len(A)), np.eye(B.shape[1]))) is None:
             raise
-    gain = checks.held(faster)
+    gain = checks.held(found[0])
     return gain, _admissible(A, B, checks.to_host(gain), *regions)
 
 
@@ -173,8 +173,9 @@ def _admissible(A: np.ndarray, B: np.ndarray, K: np.ndarray, states: Any, inputs
 
     # Distance is how far the steady state moves. Offsets that do not move it are charged a little.
     G = np.linalg.solve(np.eye(N) - A + B @ K, B)
-    values, vectors = np.linalg.eigh(G.T @ G)
-    root = vectors / np.sqrt(np.maximum(values, 1e-6 * values[-1]) if values[-1] > 0 else 1)
+    effect = np.where(G.any(axis=0), np.linalg.norm(G, axis=0), 1 / found.extent[N:])
+    values, vectors = np.linalg.eigh((G / effect).T @ (G / effect))
+    root = vectors / effect[:, None] / np.sqrt(np.maximum(values, 1e-6 * values[-1]) if values[-1] > 0 else 1)
     lengths = np.linalg.norm(found.a[:, N:] @ root, axis=1)
     sizes = np.abs(found.a) @ found.extent
     lengths = np.where(np.abs(found.a[:, N:]) @ found.extent[N:] > 1e-14 * sizes, lengths, sizes)
@@ -184,7 +185,7 @@ def _admissible(A: np.ndarray, B: np.ndarray, K: np.ndarray, states: Any, inputs
         found.b / lengths,
         found.rounding / lengths,
     )
-    return _Set(*map(checks.held, (*rows, root, found.centre, 10 * found.extent[N:], found.drift)))
+    return _Set(*map(checks.held, (*rows, root, found.centre, 50 * found.extent[N:], found.drift, 0.9 * found.edge)))
 
 
 def _rows(name: str, letter: str, region: Any, size: int) -> admissible.Rows:

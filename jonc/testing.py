@@ -1,0 +1,192 @@
+"""The standard that every controller must meet, as one call."""
+
+import contextlib
+import pickle
+import re
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import chex
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PyTree
+
+from jonc import checks, signals
+from jonc._xla.switch import TRICKS, turned_off
+from jonc.controllers.controller import Controller
+from jonc.controllers.domains import domains
+from jonc.gains.bank import GainBank
+from jonc.problem.costs import Quadratic
+from jonc.problem.sets import Box
+from jonc.problem.system import LinearSystem
+from jonc.simulation.driver import Driver
+from jonc.simulation.monte_carlo import monte_carlo
+from jonc.simulation.rollout import Run, rollout
+from jonc.simulation.scenario import Scenario, trial_key
+
+__all__ = ["check_controller"]
+
+
+def check_controller(build: Callable[[Scenario], Controller], *, scenario: Scenario | None = None) -> None:
+    """Raise an `AssertionError` that names the fault, unless the controller works in every way that jonc runs one.
+
+    `build(scenario)` makes the controller, once in float64 and once in float32. `scenario` defaults to 20 steps of a
+    stable plant with two states, two inputs, a bank, offsets, and `state_limits` and `disturbance_limits`. It checks:
+
+    - The plain call, `jit` with the data passed or closed over, `vmap`, `monte_carlo`, `Driver` and plain mode agree.
+    - float32 agrees with float64, or the run is flagged.
+    - The gradient in the disturbances and in each float leaf is finite, and matches finite differences.
+    - It pickles, compiles once for any values of its leaves, and lowers for CUDA and TPU with no callback.
+
+    It compiles about a dozen programs. For example:
+
+        jonc.testing.check_controller(lambda scenario: jonc.LQR(scenario.system))
+    """
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", r"The run |\d+ of \d+ trials ")  # the flags themselves are compared
+        with jax.enable_x64(True):
+            exact = _Case(build, scenario)
+            for check in (_ways_agree, _drives, _slopes_match, _pickles, _compiles_once):
+                check(exact)
+        with jax.enable_x64(False):
+            rounded = _Case(build, scenario)
+            _float32_agrees(rounded, exact)
+            _lowers(rounded)
+
+
+class _Case:
+    """The controller on trial 0 of the scenario, in the working precision."""
+
+    def __init__(self, build: Callable[[Scenario], Controller], scenario: Scenario | None) -> None:
+        checks.require_type("scenario", scenario, Scenario | None, "a jonc.Scenario")  # type: ignore[arg-type]
+        self.scenario = _default_scenario() if scenario is None else checks.in_working_precision(scenario)
+        self.controller, self.key = build(self.scenario), trial_key(checks.seeded(0), 0)
+        (self.costs, self.w), self.conditions = self.scenario.sample(self.key), self.scenario.conditions(self.key)
+        with _check(f"the plain call in {checks.precision()}"):
+            self.expected = self.run(self.controller, self.w)
+
+    def run(self, controller: Controller, w: Array) -> Run:
+        return rollout(self.scenario.system, controller, self.costs, w, key=self.key, **self.conditions)
+
+    def trials(self, controller: Controller) -> Any:
+        return monte_carlo(self.scenario, controller, trials=2, key=checks.seeded(0))
+
+    def require_same(self, run: Run) -> None:
+        _require_close((run.inputs, run.status), (self.expected.inputs, self.expected.status), 1e-6)
+
+
+@contextlib.contextmanager
+def _check(name: str) -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:  # the user's code may raise anything
+        raise AssertionError(f"The controller fails the check of {name}. {type(error).__name__}: {error}") from error
+
+
+def _require_close(found: PyTree, expected: PyTree, tolerance: float) -> None:
+    """Each column is judged against its own largest entry, so that units do not matter."""
+    sizes = jax.tree.map(lambda x: np.abs(np.atleast_1d(np.asarray(x, float))).max(axis=0).clip(1e-300), expected)
+    scaled = (jax.tree.map(lambda x, size: np.asarray(x, float) / size, tree, sizes) for tree in (found, expected))
+    chex.assert_trees_all_close(*scaled, rtol=0, atol=tolerance)
+
+
+def _ways_agree(case: _Case) -> None:
+    controller, w, expected = case.controller, case.w, case.expected
+    with _check("finite results"):
+        chex.assert_tree_all_finite((expected.inputs, expected.total_cost))
+    with _check("jit, with the controller passed"):
+        case.require_same(eqx.filter_jit(case.run)(controller, w))
+    with _check("jit, with the controller and the costs closed over"):
+        case.require_same(jax.jit(lambda w: case.run(controller, w))(w))
+    with _check("vmap"):
+        both = jax.vmap(lambda w: case.run(controller, w))(jnp.stack([w / 2, w]))
+        case.require_same(jax.tree.map(lambda leaf: leaf[1], both))
+    for name, tricks in (("monte_carlo", turned_off.value), ("plain mode", TRICKS)):
+        with _check(name), turned_off(tricks):
+            found = case.trials(controller)
+            _require_close((found.total_cost[0], found.status[0]), (expected.total_cost, expected.status), 1e-6)
+
+
+def _drives(case: _Case) -> None:
+    system, run, plant = case.scenario.system, case.expected, case.conditions["plant"]
+    with _check("Driver"):
+        options: dict[str, Any] = {"horizon": len(run.inputs), "x1": run.outputs[0], "key": case.key}
+        driver, inputs = Driver.start(system, case.controller, case.costs.at(0), **options), []
+        for t, applied in enumerate(run.inputs):
+            inputs.append(plant.saturate(driver.u) if isinstance(plant, LinearSystem) else driver.u)
+            driver = driver.advance(case.costs.at(t), run.outputs[t + 1], applied=applied)
+        _require_close(np.array(inputs), run.inputs, 1e-6)
+
+
+def _slopes_match(case: _Case) -> None:
+    leaves, layout = jax.tree.flatten((case.controller, case.w))
+    paths = [path for path, _ in jax.tree.leaves_with_path(case.controller)]
+    names = [*(f"controller{jax.tree_util.keystr(path)}" for path in paths), "the disturbances"]
+    kinds, rng = [*domains(case.controller), None], np.random.default_rng(0)
+    free = {i: leaf for i, leaf in enumerate(leaves) if eqx.is_inexact_array(leaf) and kinds[i] != "fixed"}
+
+    @jax.jit
+    @jax.value_and_grad
+    def cost(free: dict[int, Array]) -> Array:
+        return case.run(*jax.tree.unflatten(layout, [free.get(i, leaf) for i, leaf in enumerate(leaves)])).total_cost
+
+    with _check("the gradient"):
+        value, slopes = cost(free)
+    for index, leaf in free.items():
+        with _check(f"the gradient in {names[index]}"):
+            chex.assert_tree_all_finite(slopes[index])
+            move = rng.normal(size=leaf.shape) * np.nan_to_num(leaf, posinf=0, neginf=0)
+            slope, steps = np.vdot(slopes[index], move), (1e-5, -1e-5, 1e-7, -1e-7)
+            # At a kink, the slope may lie anywhere between those of the two sides. A long step may cross a jump.
+            sides = np.reshape([(cost(free | {index: leaf + h * move})[0] - value) / h for h in steps], (2, 2))
+            doubt = 1e-4 * abs(slope) + 1e-6 * abs(value)
+            if not ((sides.min(axis=1) - doubt <= slope) & (slope <= sides.max(axis=1) + doubt)).any():
+                raise ValueError(f"Along one direction it is {slope:.6g}, and differences give {sides[0].mean():.6g}.")
+
+
+def _pickles(case: _Case) -> None:
+    with _check("pickling"):
+        case.require_same(case.run(pickle.loads(pickle.dumps(case.controller)), case.w))
+
+
+def _compiles_once(case: _Case) -> None:
+    def nudged(leaf: Any) -> Any:
+        return leaf * (1 - 1e-9) if isinstance(leaf, float) or eqx.is_inexact_array(leaf) else leaf
+
+    with _check("compiling once for any values. Hold each float as an array, or mark it static"):
+        program = eqx.filter_jit(chex.assert_max_traces(lambda *arguments: case.run(*arguments), n=1))
+        try:
+            for controller in (case.controller, jax.tree.map(nudged, case.controller)):
+                program.lower(controller, case.w)  # type: ignore[attr-defined]
+        finally:
+            chex.clear_trace_counter()
+
+
+def _float32_agrees(case: _Case, exact: _Case) -> None:
+    with _check("float32 against float64. Give jax.random dtype=jnp.float32, so that it draws the same in both"):
+        found = case.trials(case.controller)
+        for cost, status in ((case.expected.total_cost, case.expected.status), (found.total_cost[0], found.status[0])):
+            if not status:
+                _require_close(cost, exact.expected.total_cost, 1e-3)
+
+
+def _lowers(case: _Case) -> None:
+    with _check("lowering for CUDA and TPU with no callback"):
+        program = jax.jit(lambda w: case.run(case.controller, w).total_cost)
+        text = jax.export.export(program, platforms=["cuda", "tpu"])(case.w).mlir_module()
+        if calls := re.findall(r"@\w*callback\w*", text):
+            raise ValueError(f"It calls the host, through {calls[0]}.")
+
+
+def _default_scenario() -> Scenario:
+    system = LinearSystem([[0.5, 0.2], [-0.1, 0.4]], [[1, 0.25], [0, 0.5]])
+    bank = GainBank.certify(system, [[[0.125, 0], [0, 0.125]], [[0, 0], [0, 0]], [[-0.125, 0], [0.25, -0.25]]])
+    costs = Quadratic([[2, 0.5], [0.5, 1]], signals.uniform(1, 3, shape=2), np.diag([0.25, 0.125]))
+    limits: dict[str, Any] = {"state_limits": Box(-4, [1.75, 4]), "disturbance_limits": Box(-0.25, 0.25)}
+    noise = signals.uniform(-0.2, 0.2, shape=2)
+    return Scenario(
+        system, costs=costs, disturbances=noise, horizon=20, x1=[0.5, -1], bank=bank, offsets=Box(-1, 1), **limits
+    )

@@ -1,0 +1,42 @@
+"""Every built-in controller meets the standard. `make conformance` runs this with the compiler as it is shipped."""
+
+import jax
+import numpy as np
+import pytest
+
+import jonc
+from jonc.sweeps.recipes import KINDS
+from tests.support import BUILDS
+
+
+@pytest.mark.parametrize("name", BUILDS)
+def test_it_passes_the_check(name):
+    jonc.testing.check_controller(BUILDS[name])
+    jax.clear_caches()
+
+
+def test_no_built_in_is_left_out():
+    def subclasses(kind):
+        return {each for child in kind.__subclasses__() for each in {child} | subclasses(child)}
+
+    scenario = jonc.testing._default_scenario()
+    built = {type(build(scenario)) for build in BUILDS.values()}
+    own = {kind for kind in subclasses(jonc.Controller) if kind.__module__.startswith("jonc.")}
+    assert {kind.__name__ for kind in own - built} == {"Wrapper", "AroundGain"} and len(built) > len(KINDS)
+
+
+def test_sensors_noise_a_wrong_plant_and_one_sided_limits():
+    system = jonc.LinearSystem([[1, 0.1], [0, 1]], [[0.005], [0.1]], C=[[1, 0]], limits=jonc.Box(-0.5, np.inf))
+    scenario = jonc.Scenario(
+        system,
+        costs=jonc.huber(1.0, input_weight=0.1),
+        disturbances=jonc.signals.gaussian(0, 0.1, shape=2),
+        noise=jonc.signals.gaussian(0, 0.1, shape=1),
+        plant=lambda key: system.perturbed(0.05, key),
+        horizon=15,
+    )
+
+    def build(scenario):
+        return jonc.Observed(scenario.system, jonc.DAC(jonc.lqr_gain(scenario.system), memory=2, bias=True))
+
+    jonc.testing.check_controller(build, scenario=scenario)
