@@ -3,7 +3,7 @@ BIN := .venv/bin
 # pip would compile on one core, and each library's tests too. A file that does not compile is one that is never imported.
 COMPILE := $(BIN)/python -m compileall -qq -j0 -x '/tests/' .venv/lib || true
 
-.PHONY: run test quick conformance lint benchmark notebooks
+.PHONY: run test quick conformance cuda lint benchmark notebooks
 
 run: .venv/.run
 	$(BIN)/jonc run paper
@@ -17,6 +17,9 @@ quick: .venv/.dev
 # With no flags, the compiler is as users have it. The other tests turn its optimiser off.
 conformance: .venv/.dev
 	XLA_FLAGS= $(BIN)/pytest -q -n 2 --dist worksteal tests/conformance
+
+cuda: .venv/.run
+	benchmarks/cuda/run $(BIN)/python -m benchmarks.cuda
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

@@ -21,6 +21,7 @@ from benchmarks import (
     sweeps,
     throughput,
     tricks,
+    turns,
     untuned,
     waiting,
 )
@@ -32,7 +33,7 @@ SECTIONS = {
     module.__name__.split(".")[1]: module.run
     for module in (speed, throughput, tricks, sweeps, waiting, oracles, controllers, gradients, scaling, memory, files)
 }
-EXTRAS = {"regret": regret.run, "search": search.run, "plants": plants.run, "untuned": untuned.run}
+EXTRAS = {"regret": regret.run, "search": search.run, "plants": plants.run, "untuned": untuned.run, "turns": turns.run}
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
 parser.add_argument("sections", nargs="*", help=f"any of {[*SECTIONS, *EXTRAS]}; by default, all before regret")

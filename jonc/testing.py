@@ -1,4 +1,4 @@
-"""The standard that every controller must meet, as one call."""
+"""The standard that every controller must meet, as one call, and the programs that jonc would run."""
 
 import contextlib
 import pickle
@@ -22,12 +22,14 @@ from jonc.gains.bank import GainBank
 from jonc.problem.costs import Quadratic
 from jonc.problem.sets import Box
 from jonc.problem.system import LinearSystem
+from jonc.runtime import dispatch
 from jonc.simulation.driver import Driver
-from jonc.simulation.monte_carlo import monte_carlo
-from jonc.simulation.rollout import Run, rollout
-from jonc.simulation.scenario import Scenario, trial_key
+from jonc.simulation.monte_carlo import monte_carlo, trials_as_work
+from jonc.simulation.rollout import Run, require_suited, rollout
+from jonc.simulation.scenario import Scenario, rechecked, setup_of, trial_key
+from jonc.training.slopes import slopes_as_work
 
-__all__ = ["check_controller"]
+__all__ = ["check_controller", "lowered"]
 
 
 def check_controller(build: Callable[[Scenario], Controller], *, scenario: Scenario | None = None) -> None:
@@ -57,12 +59,34 @@ def check_controller(build: Callable[[Scenario], Controller], *, scenario: Scena
             _lowers(rounded)
 
 
+def lowered(
+    scenario: Scenario, controller: Controller, *, trials: int, device: Any, gradient: bool = False
+) -> jax.stages.Lowered:
+    """The program that `monte_carlo` would run for one chunk, if it had so many `trials` and this one `device`.
+
+    With `gradient`, it is the one that `tune` would run for every leaf of the controller that can be tuned. The device
+    may be absent, as those of `jax.experimental.topologies` are. For example:
+
+        program = jonc.testing.lowered(scenario, controller, trials=1024, device=jax.devices()[0])
+        print(program.compile().memory_analysis())
+    """
+    require_suited(controller, setup_of(scenario), scenario.costs)
+    scenario, key, trials = rechecked(scenario), checks.seeded(0), checks.count("trials", trials)
+    if not gradient:
+        return dispatch.lowered(
+            trials_as_work(scenario, controller, key, np.arange(trials), {}, "totals", False), device
+        )
+    leaves = enumerate(zip(jax.tree.leaves(controller), domains(controller), strict=True))
+    chosen = {i: kind for i, (leaf, kind) in leaves if eqx.is_inexact_array_like(leaf) and kind != "fixed"}
+    return dispatch.lowered(slopes_as_work(scenario, controller, chosen, key, trials, 1.0, False, [device]), device)
+
+
 class _Case:
     """The controller on trial 0 of the scenario, in the working precision."""
 
     def __init__(self, build: Callable[[Scenario], Controller], scenario: Scenario | None) -> None:
         checks.require_type("scenario", scenario, Scenario | None, "a jonc.Scenario")  # type: ignore[arg-type]
-        self.scenario = _default_scenario() if scenario is None else checks.in_working_precision(scenario)
+        self.scenario = small_scenario() if scenario is None else checks.in_working_precision(scenario)
         self.controller, self.key = build(self.scenario), trial_key(checks.seeded(0), 0)
         (self.costs, self.w), self.conditions = self.scenario.sample(self.key), self.scenario.conditions(self.key)
         with _check(f"the plain call in {checks.precision()}"):
@@ -181,12 +205,13 @@ def _lowers(case: _Case) -> None:
             raise ValueError(f"It calls the host, through {calls[0]}.")
 
 
-def _default_scenario() -> Scenario:
+def small_scenario(horizon: int = 20) -> Scenario:
+    """One on which every built-in controller runs, and whose limits bind."""
     system = LinearSystem([[0.5, 0.2], [-0.1, 0.4]], [[1, 0.25], [0, 0.5]])
     bank = GainBank.certify(system, [[[0.125, 0], [0, 0.125]], [[0, 0], [0, 0]], [[-0.125, 0], [0.25, -0.25]]])
     costs = Quadratic([[2, 0.5], [0.5, 1]], signals.uniform(1, 3, shape=2), np.diag([0.25, 0.125]))
     limits: dict[str, Any] = {"state_limits": Box(-4, [1.75, 4]), "disturbance_limits": Box(-0.25, 0.25)}
     noise = signals.uniform(-0.2, 0.2, shape=2)
     return Scenario(
-        system, costs=costs, disturbances=noise, horizon=20, x1=[0.5, -1], bank=bank, offsets=Box(-1, 1), **limits
+        system, costs=costs, disturbances=noise, horizon=horizon, x1=[0.5, -1], bank=bank, offsets=Box(-1, 1), **limits
     )

@@ -14,7 +14,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Float
 
-from jonc._xla.switch import is_on
+from jonc._xla.switch import is_on, on_accelerator
 
 T = TypeVar("T")
 FLOATS = jnp.float32, jnp.float64
@@ -48,9 +48,19 @@ def variation(value: Array) -> Array:
 
 def once(tree: T) -> T:
     """`tree` itself, computed once however many places read it. This is a pin."""
-    return jax.tree.map(lambda x: _once(x) if is_on("pins") and jnp.result_type(x) in FLOATS else x, tree)
+    return jax.tree.map(lambda x: _once(x) if wants_pins() and jnp.result_type(x) in FLOATS else x, tree)
+
+
+def wants_pins() -> bool:
+    return is_on("pins") and not on_accelerator()
 
 
 @entrywise
 def _once(value: Float[Array, "..."]) -> Float[Array, "..."]:
     return value / jnp.where(jnp.isnan(value), 2.0, 1.0)  # XLA never copies a division
+
+
+@entrywise
+def rarely(condition: Array) -> Array:
+    """`condition`, as the test of a loop that seldom takes a turn."""
+    return condition

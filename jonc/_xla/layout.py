@@ -7,20 +7,18 @@ pins. An operation with no rule here is run as it is, between two transposes: sl
 """
 
 import functools
-import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.extend.core import jaxpr_as_fun
 from jaxtyping import Array, ArrayLike, Bool, PyTree
 
 from jonc._xla.contraction import CONTRACTION, SHORT, added
 from jonc._xla.entrywise import ELEMENTWISE, FLOATS, once
 from jonc._xla.pinning import pinned, worth_pinning
-from jonc._xla.programs import Operation, flattened, scan_parts
+from jonc._xla.programs import Operation, flattened, or_plainly, scan_parts
 from jonc._xla.switch import is_on
 
 _REDUCTIONS = frozenset([CONTRACTION.name, "reduce_and", "reduce_max", "reduce_min", "reduce_or", "reduce_sum"])
@@ -32,21 +30,12 @@ def vmap_inner(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
     def mapped(*args: PyTree) -> PyTree:
         if not is_on("layout"):
             return jax.vmap(function)(*args)
-        (jaxpr, shapes), leaves = jax.make_jaxpr(jax.vmap(function), return_shape=True)(*args), jax.tree.leaves(args)
-        try:  # inside a `jit`, so that a failure leaves nothing behind
-            results = jax.jit(lambda leaves: _flip(_replay(len(leaves[0]), jaxpr, _flip(leaves))), inline=True)(leaves)
-        except Exception as error:  # a new JAX may raise anything
-            results = jaxpr_as_fun(jaxpr)(*leaves)
-            _warn_once(type(error).__name__)
-        return jax.tree.unflatten(jax.tree.structure(shapes), results)
+        return or_plainly(reversing, jax.vmap(function), args)
+
+    def reversing(jaxpr: Any, leaves: list[Array]) -> list[Array]:
+        return _flip(_replay(len(leaves[0]), jaxpr, _flip(leaves)))
 
     return mapped
-
-
-@functools.cache
-def _warn_once(fault: str) -> None:
-    message = f"jonc's layout pass failed with {fault}, so this program runs plainly: right, but more slowly."
-    warnings.warn(f"{message} Please report it, with the version of JAX ({jax.__version__}).", RuntimeWarning, 2)
 
 
 def either(condition: Bool[ArrayLike, "..."], new: Array, old: Array) -> Array:

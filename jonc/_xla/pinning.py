@@ -11,9 +11,8 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jonc._xla.contraction import CONTRACTION
-from jonc._xla.entrywise import ELEMENTWISE, ENTRYWISE, FLOATS, once
+from jonc._xla.entrywise import ELEMENTWISE, ENTRYWISE, FLOATS, once, wants_pins
 from jonc._xla.programs import Operation, Program, Value
-from jonc._xla.switch import is_on
 
 _WORTH = 6  # repeated operations, which take as long as a pin
 _VIEWS = {"broadcast_in_dim", "concatenate", "reshape", "slice", "split", "squeeze", "stack", "transpose", "unstack"}
@@ -41,7 +40,7 @@ def worth_pinning(program: Program, lanes: int, rows: int = 0) -> set[Value]:
 
     for value in program.inputs[len(program.inputs) - rows :]:
         judge(value, _WORTH)
-    for operation in program.operations if is_on("pins") else ():
+    for operation in program.operations if wants_pins() else ():
         name, before = operation.name, [behind.get(value, 0) for value in set(operation.inputs)]
         for value in operation.outputs:
             if name in _VIEWS:  # a pin would have to store what it spreads

@@ -1,11 +1,16 @@
 """A jaxpr as a flat list of operations, which a pass can study and then run in its own way."""
 
 import dataclasses
+import functools
+import os
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
-from jax.extend.core import JaxprEqn, Literal
+from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, jaxpr_as_fun
+from jax.interpreters.partial_eval import dce_jaxpr
 
 
 @dataclasses.dataclass(eq=False, slots=True)
@@ -71,6 +76,31 @@ def flattened(closed: Any) -> Program:
 
     inputs = list(map(new, getattr(closed, "jaxpr", closed).invars))
     return Program(inputs, constants, operations, walk(closed, inputs))
+
+
+def or_plainly(rewrite: Callable[[Any, list], list], function: Callable, arguments: tuple) -> Any:
+    """`function(*arguments)`, as `rewrite(jaxpr, leaves)` runs it or, if that fails, as it stands."""
+    (jaxpr, shapes), leaves = jax.make_jaxpr(function, return_shape=True)(*arguments), jax.tree.leaves(arguments)
+    rewritten: Callable = jax.jit(lambda *leaves: rewrite(_pruned(jaxpr), list(leaves)), inline=True)
+    try:  # traced apart, so that a failure leaves nothing behind
+        rewritten.trace(*leaves)  # type: ignore[attr-defined]
+    except Exception as error:  # a new JAX may raise anything
+        if os.environ.get("JONC_TRACEBACK"):
+            raise
+        rewritten = jaxpr_as_fun(jaxpr)
+        _warn_once(type(error).__name__)
+    return jax.tree.unflatten(jax.tree.structure(shapes), rewritten(*leaves))
+
+
+def _pruned(closed: Any) -> Any:
+    """Without what no output needs, which would count as a reader, and be carried round every loop."""
+    return ClosedJaxpr(dce_jaxpr(closed.jaxpr, [True] * len(closed.out_avals), instantiate=True)[0], closed.consts)
+
+
+@functools.cache
+def _warn_once(fault: str) -> None:
+    message = f"jonc's layout pass failed with {fault}, so this program runs plainly: right, but more slowly."
+    warnings.warn(f"{message} Please report it. JONC_TRACEBACK=1 shows where it failed.", RuntimeWarning, 2)
 
 
 def scan_parts(scan: Operation, operands: list) -> tuple[list, list, list]:

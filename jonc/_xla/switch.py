@@ -12,3 +12,11 @@ turned_off = jax.make_user_context(TRICKS if os.environ.get("JONC_PLAIN", "0") n
 
 def is_on(trick: str) -> bool:
     return trick not in turned_off.value
+
+
+# The platform that a program is being traced for. `with platform("gpu"):` runs an accelerator's form on any device.
+platform = jax.make_user_context(None)
+
+
+def on_accelerator() -> bool:
+    return platform.value not in (None, "cpu") and is_on("layout")

@@ -39,7 +39,7 @@ from jonc.numerics.linalg import (
     ratio,
     total,
 )
-from jonc.numerics.solvers import solve, solve_semidefinite
+from jonc.numerics.solvers import pivot_floor, solve, solve_raised, solve_semidefinite
 from jonc.problem.costs import Costs, expanded
 from jonc.problem.system import LinearSystem
 from jonc.status import Status, flag
@@ -62,13 +62,14 @@ class _Design(eqx.Module):
 
 
 class _Sums(NamedTuple):
-    """Over steps: the cost as a quadratic in δ, each column's squared misses, and the costs' curvatures."""
+    """Over steps: the cost as a quadratic in δ, each column's squared misses, and what was seen."""
 
     hessian: Float[Array, "14 14"]
     gradient: Float[Array, " 14"]
     errors: Float[Array, " 14"]  # E
     Q: Float[Array, "N N"]
     R: Float[Array, "M M"]
+    seen: Float[Array, " 2*N+M"]  # the slopes (q, r), and the disturbance
 
 
 class _State(eqx.Module):
@@ -76,7 +77,7 @@ class _State(eqx.Module):
     t: Int[Array, ""]
     stabilising: Float[Array, "M N"]
     design: _Design
-    averages: RunningSum[Float[Array, "7 2*N+M"]]  # of the slopes (q, r), and of the disturbances
+    averages: Float[Array, "6 2*N+M"]  # of what was seen, apart from its plain mean
     columns: Float[Array, "14 M"]  # Φᵀ
     trust: Float[Array, " 14"]  # π
     correction: Float[Array, " 14"]  # δ
@@ -109,13 +110,13 @@ class ForecastLQR(Controller):
 
     def init(self, setup: Setup, key: PRNGKeyArray) -> _State:
         (N, M), n = setup.system.B.shape, 2 * len(RATES)
-        zeros = _Sums(*map(jnp.zeros, [(n, n), n, n, (N, N), (M, M)]))
+        zeros = _Sums(*map(jnp.zeros, [(n, n), n, n, (N, N), (M, M), 2 * N + M]))
         return _State(
             system=setup.system,
             t=jnp.int32(0),
             stabilising=self._gain,
             design=_Design(jnp.zeros((M, N)), jnp.zeros((M, N + M)), jnp.zeros((M, N)), jnp.zeros((M, M))),
-            averages=RunningSum.zeros_like(jnp.zeros((len(RATES), 2 * N + M))),
+            averages=jnp.zeros((len(RATES) - 1, 2 * N + M)),
             columns=jnp.zeros((n, M)),
             trust=jnp.asarray(np.tile(ODDS / ODDS.sum(), 2), float),
             correction=jnp.zeros(n),
@@ -133,7 +134,8 @@ class ForecastLQR(Controller):
         earlier, recent = state.earlier.add(state.recent), jax.tree.map(jnp.zeros_like, state.recent)
         hessian, gradient = earlier.value.hessian, earlier.value.gradient
         ridge = jnp.maximum(SHRINKAGE / jnp.maximum(state.t, 1), 1000 * epsilon())  # never lost in rounding
-        correction = -solve_semidefinite(hessian + ridge * jnp.eye(len(gradient)) * hessian, gradient)
+        floor = pivot_floor(diagonal(hessian), len(gradient))
+        correction = -solve_raised(hessian + ridge * jnp.eye(len(gradient)) * hessian, gradient, floor)
         return dataclasses.replace(state, correction=correction, recent=recent, earlier=earlier)
 
     def act(self, state: _State, x: Float[Array, " N"]) -> Float[Array, " M"]:
@@ -155,13 +157,15 @@ class ForecastLQR(Controller):
             return _designed(system, (state.sums.Q + Q) / t, (state.sums.R + R) / t, state.stabilising)
 
         stabilising, design = loops.cond(t & (t - 1) == 0, redesigned, lambda: (state.stabilising, state.design))
-        rates = jnp.maximum(jnp.asarray(RATES, float), 1 / t.astype(float))[:, None]
-        averages = state.averages.toward(jnp.concatenate([q, r, w]), rates)
-        slopes, disturbances = jnp.split(averages.value, [len(q) + len(r)], axis=1)
+        seen, rates = jnp.concatenate([q, r, w]), jnp.maximum(jnp.asarray(RATES[:-1], float), 1 / t.astype(float))
+        averages = state.averages + rates[:, None] * (seen - state.averages)
+        slopes, disturbances = jnp.split(
+            jnp.vstack([averages, (state.sums.seen + seen) / t]), [len(q) + len(r)], axis=1
+        )
         columns = jnp.vstack([matmul(slopes, design.from_slopes.T), matmul(disturbances, design.from_disturbance.T)])
         newest = jnp.vstack([jnp.broadcast_to(half[0], half.shape) for half in jnp.split(columns, 2)])
         errors = quadratic_form(design.curvature, newest - state.columns)
-        recent = jax.tree.map(jnp.add, state.recent, _Sums(hessian, gradient, errors, Q, R))
+        recent = jax.tree.map(jnp.add, state.recent, _Sums(hessian, gradient, errors, Q, R, seen))
         return dataclasses.replace(
             state,
             t=t,

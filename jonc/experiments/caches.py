@@ -22,7 +22,7 @@ from typing import Any
 import jax
 from jaxtyping import PyTree
 
-from jonc._xla.switch import turned_off
+from jonc._xla.switch import platform, turned_off
 from jonc.runtime.packing import packed, with_keys, without_keys
 
 _LIBRARIES = ("jax", "jaxlib", "equinox", "optax", "numpy")
@@ -123,6 +123,7 @@ def _name(description: Any) -> str | None:
     settings = (
         {name: value for name, value in jax.config.values.items() if "cache" not in name},
         sorted(turned_off.value),
+        platform.value,
     )
     return hashlib.sha256(buffer.getvalue() + _code() + f"{settings}{jax.default_backend()}".encode()).hexdigest()
 

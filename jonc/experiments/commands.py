@@ -102,6 +102,15 @@ def inspect(
             print(line, flush=True)
 
 
+@app.command()
+def doctor() -> None:
+    """Check each controller on the default device against the CPU, measure its speed, and print a report."""
+    from jonc.experiments.doctor import examine
+
+    if not examine(lambda line: print(line, flush=True)):
+        raise typer.Exit(1)
+
+
 def _say(stage: str) -> None:
     print(f"{stage} ...", flush=True)
 

@@ -125,7 +125,8 @@ def still_certified(bank: GainBank, system: LinearSystem) -> Bool[Array, ""]:
     pairs = zip(bank._certified, (system.A, system.B, bank.gains), strict=True)
     unchanged = jnp.stack([jnp.array_equal(then, now) for then, now in pairs]).all()
     # A loop of at most one turn is skipped unless some trial needs it. Under `vmap`, a `cond` never is.
-    return loops.iterate(lambda yes: (loops.scan(also, yes, bank.gains)[0], ~yes), jnp.array(True), 1, ~unchanged)[0]
+    yes = jnp.array(True)
+    return loops.iterate(lambda _: (loops.scan(also, yes, bank.gains)[0], ~yes), yes, 1, ~unchanged, enough=0)[0]
 
 
 def check_bank(bank: GainBank, system: LinearSystem) -> None:

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from jonc._xla.recomputing import recomputed, transparent
+from jonc._xla.switch import on_accelerator
 from jonc.numerics import loops
 
 Stretch = Callable[[PyTree, PyTree, int], tuple[PyTree, PyTree]]  # (carry, rows, length) -> (carry, records)
@@ -26,11 +27,11 @@ def in_blocks(
     """`run` on each block of steps in turn, each after `before(carry)`. The last block may be short.
 
     `before` holds the oracle, and is most of the program. So that it is compiled once, the loop takes one more turn
-    for a short block, in which it runs `before` alone.
+    for a short block, in which it runs `before` alone. An accelerator would wait at that branch in every turn.
     """
     count, rest = divmod(length, block)
     whole, parts = count * block, []
-    extra = bool(count and rest and before)
+    extra = bool(count and rest and before) and not on_accelerator()
     prepare = before or (lambda carry: carry)
     if count:
 

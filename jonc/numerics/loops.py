@@ -10,6 +10,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, PyTree
 
+from jonc._xla.entrywise import rarely
+from jonc._xla.switch import on_accelerator
+
 T = TypeVar("T")
 
 
@@ -31,14 +34,25 @@ def while_loop(unfinished: Callable[[T], Any], step: Callable[[T], T], start: T)
     return jax.lax.while_loop(unfinished, lambda carry: _varying(step(carry)), _varying(start))
 
 
-def iterate(step: Callable[[T], tuple[T, Bool[Array, ""]]], start: T, most: int, going: Any = True) -> tuple[T, Array]:
-    """Repeat `state, going = step(state)` while `going`, at most so many times. It returns the last of both."""
+def iterate(
+    step: Callable[[T], tuple[T, Bool[Array, ""]]], start: T, most: int, going: Any = True, *, enough: int | None = None
+) -> tuple[T, Array]:
+    """Repeat `state, going = step(state)` while `going`, at most so many times. It returns the last of both.
+
+    `enough` turns nearly always do for every trial. An accelerator takes those without stopping to test.
+    """
+
+    def unfinished(now: _Iteration) -> Array:
+        return now.going & (now.turns < most)
 
     def counted(now: _Iteration) -> _Iteration:
         return _Iteration(*step(now.state), now.turns + 1)
 
-    last = while_loop(lambda now: now.going & (now.turns < most), counted, _Iteration(start, jnp.asarray(going), 0))
-    return last.state, last.going
+    now = _Iteration(start, jnp.asarray(going), jnp.int32(0))
+    if enough is None or not on_accelerator():
+        return while_loop(unfinished, counted, now)[:2]
+    now = fori_loop(0, min(enough, most), lambda _, now: chosen(now.going, counted(now), now), now)
+    return while_loop(lambda now: rarely(unfinished(now)), counted, now)[:2]
 
 
 def fori_loop(first: Any, last: Any, step: Callable[[Array, T], T], start: T, **options: Any) -> T:

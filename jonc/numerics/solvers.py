@@ -58,7 +58,7 @@ def pivot_floor(diagonal: Float[Array, "..."], size: int) -> Float[Array, "..."]
 
 def solve_raised(matrix: Float[Array, "n n"], right: Float[Array, "n *k"], floor: Float[Array, " n"]) -> Array:
     """Solve a semidefinite system with each pivot raised to at least `floor`, so a flat direction gets a long step."""
-    if right.ndim == 1 and TINY < len(matrix) <= 2 * TINY:
+    if right.ndim == 1 and TINY < len(matrix) <= 16:
         return _substituted(matrix, right, floor)
     return _eliminated(matrix, right, lambda row, pivot, j: row / jnp.maximum(pivot, floor[j]))
 

@@ -18,6 +18,7 @@ from jonc.oracles.oracle import Oracle
 from jonc.problem.sets import Box, ConvexSet, extent
 
 _BURST = 5  # steps between tests for a restart and for the end, each of which costs as much as a step
+_ENOUGH = 12  # bursts, which on the paper's scenario do for all of 65,536 trials in nine batches of ten
 
 
 class ProjectedGradient(Oracle):
@@ -54,7 +55,8 @@ class ProjectedGradient(Oracle):
             slope = denoised(gradient, gradient_noise(at.hessian, gradient, v, 0.0 if quadratic else at.value))
             return (state, age), descent_left(slope, v, offsets) > accuracy
 
-        ((v, _, _), _), _ = loops.iterate(burst, ((start, start, jnp.ones(())), jnp.zeros(())), -(-self.steps // size))
+        first, most = ((start, start, jnp.ones(())), jnp.zeros(())), -(-self.steps // size)
+        ((v, _, _), _), _ = loops.iterate(burst, first, most, enough=_ENOUGH if quadratic else None)
         return v
 
     def _starts(self, f: Objective, Z: SteadyStates, last: Solution, accuracy: Array) -> Float[Array, "size M"]:

@@ -12,9 +12,10 @@ from jaxtyping import Array, Bool, PyTree
 from jonc.numerics.linalg import precision
 from jonc.runtime.threads import cores
 
-# On a CPU, the bank's values for one chunk should stay in the cache. An accelerator needs far more work at a time.
-_CPU_LANES, _ACCELERATOR_LANES = 512, 65_536
-_CPU_CACHE, _CPU_BYTES, _UNKNOWN_BYTES = 2**23, 2**28, 2**31
+# On a CPU, the bank's values for one chunk should stay in the cache.
+_CPU_LANES, _CPU_CACHE, _CPU_BYTES = 512, 2**23, 2**28
+_LEAST_LANES = 1024  # on an accelerator, fewer take no less time
+_UNKNOWN_BYTES = 2**32  # for an accelerator that does not say what it has
 
 
 @dataclasses.dataclass(frozen=True)
@@ -53,9 +54,8 @@ def devices() -> list[Any]:
     return [default]
 
 
-def workers() -> list[Any]:
+def workers(local: list[Any]) -> list[Any]:
     """The device of each thread."""
-    local = devices()
     if local[0].platform != "cpu":
         return 2 * local  # one chunk is queued while another is fetched
     return local * max(1, cores() // len(local))
@@ -69,29 +69,37 @@ def most_bytes(device: Any) -> int:
     """What one chunk may take. Two share an accelerator, and a third of its memory stays for the user."""
     if device.platform == "cpu":
         return machine_bytes() // (3 * cores())
-    limit = (device.memory_stats() or {}).get("bytes_limit")
-    return _UNKNOWN_BYTES if limit is None else limit // 3
+    try:
+        return device.memory_stats()["bytes_limit"] // 3
+    except (TypeError, KeyError, jax.errors.JaxRuntimeError):
+        return _UNKNOWN_BYTES
 
 
-def most_lanes(device: Any, floats: int) -> int:
+def _most_cpu_lanes(floats: int) -> int:
     lane = floats * precision().itemsize
-    most = min(max(_CPU_CACHE // lane, _CPU_LANES // 4), _CPU_LANES) if device.platform == "cpu" else _ACCELERATOR_LANES
-    room = _CPU_BYTES if device.platform == "cpu" else most_bytes(device)
-    return 1 << (max(1, min(most, room // lane)).bit_length() - 1)
+    most = min(max(_CPU_CACHE // lane, _CPU_LANES // 4), _CPU_LANES, _CPU_BYTES // lane)
+    return 1 << (max(1, most).bit_length() - 1)
 
 
-def fixed_size(lanes: int, floats: int) -> int:
-    """One of three sizes, so that the number of lanes never reaches the compiler."""
-    local = workers()
-    most, step = most_lanes(local[0], floats), 8 if local[0].platform == "cpu" else 16
-    share = -(-lanes // len(local))
-    return next((size for size in (most, most // step) if 0 < size <= 3 * share), max(1, most // step**2))
+def fixed_size(lanes: int, floats: int, local: list[Any]) -> int:
+    """One of a few sizes, so that a new number of lanes seldom reaches the compiler.
+
+    An accelerator takes its whole share at once, since padding is almost free there, and chunks in a row are not. The
+    compiled program then says whether that fits.
+    """
+    if local[0].platform != "cpu":
+        hopeless = 64 * most_bytes(local[0]) // (floats * precision().itemsize)  # `floats` errs high, but not so far
+        return 1 << (max(1, min(max(_LEAST_LANES, -(-lanes // len(local))), hopeless)) - 1).bit_length()
+    most, share = _most_cpu_lanes(floats), -(-lanes // len(workers(local)))
+    return next((size for size in (most, most // 8) if 0 < size <= 3 * share), max(1, most // 64))
 
 
-def even_size(lanes: int, floats: int, parts: int) -> int:
-    """The size that cuts `lanes` into a multiple of `parts` chunks with the least padding, for a count that stays."""
-    share = -(-lanes // parts)
-    most = most_lanes(device := devices()[0], floats)
-    if device.platform == "cpu" and share <= 2 * most:
+def even_size(lanes: int, floats: int, local: list[Any], *, threads: bool = True) -> int:
+    """The size that shares `lanes` out with the least padding, for a count that stays."""
+    on_cpu = local[0].platform == "cpu"
+    share = -(-lanes // len(workers(local) if threads and on_cpu else local))
+    if not on_cpu:
+        most = share if threads else max(1, most_bytes(local[0]) // (floats * precision().itemsize))
+    elif share <= 2 * (most := _most_cpu_lanes(floats)):
         most = share  # a loop over chunks adds a third to a gradient's compilation
     return -(-share // -(-share // most))

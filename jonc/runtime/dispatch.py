@@ -4,6 +4,7 @@ import collections
 import dataclasses
 import functools
 import gc
+import itertools
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future
@@ -18,6 +19,8 @@ from jaxtyping import Array, PyTree
 
 from jonc._xla.compiling import jit_for_chunks
 from jonc._xla.recomputing import unhoisted
+from jonc._xla.splitting import for_device
+from jonc._xla.switch import platform
 from jonc.numerics import loops
 from jonc.runtime import chunks
 from jonc.runtime.chunks import Work, machine_bytes
@@ -65,6 +68,35 @@ def compile_ahead(work: Work) -> None:
     _Launcher(work).compiled()
 
 
+def summariser(work: Work) -> Callable[[PyTree], PyTree]:
+    """The summary of `work`, as a function of what it shares. On an accelerator, the host does not wait for it."""
+    launcher = _Launcher(work)
+    if launcher.platform == "cpu":
+        return lambda shared: run(dataclasses.replace(work, shared=shared))[1]
+    workers, size = launcher.fitted_workers(), launcher.size
+    starts = zip(itertools.cycle(workers), range(0, work.lanes, size))
+    calls = [
+        (device, launcher.arguments(device, first, min(size, work.lanes - first), size)) for device, first in starts
+    ]
+
+    def summary(shared: PyTree) -> PyTree:
+        arrays = packed(shared)[0]
+        each = [launcher.program(*given[:3], jax.device_put(arrays, device), *given[4:])[1] for device, given in calls]
+        return functools.reduce(work.merge, jax.device_put(each, workers[0]))
+
+    return summary
+
+
+def lowered(work: Work, device: Any) -> jax.stages.Lowered:
+    """The program that would run the chunks of `work` on `device`, which need not be present."""
+    (arrays, static), size = packed(work.shared), work.size or chunks.fixed_size(work.lanes, work.floats, [device])
+    there = jax.sharding.SingleDeviceSharding(device)
+    given = arrays, *dataclasses.replace(work, data=without_keys(work.data)).chunk(0, 1, size)
+    shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, jax.typeof(x).dtype, sharding=there), given)
+    program = jit_for_chunks(_unpacked, device.platform, (0, 1, 2), work.hurried)
+    return program.lower(device.platform, work.function, static, *shapes)
+
+
 def parts(work: Work) -> Iterator[Part]:
     """The chunks, in order, as NumPy arrays."""
     launcher = _Launcher(work)
@@ -87,19 +119,19 @@ class _Launcher:
     """Runs the chunks of one piece of work, at a `size` that falls whenever memory runs out."""
 
     def __init__(self, work: Work) -> None:
-        self.workers = chunks.workers()
+        self.workers = chunks.workers(chunks.devices())
         self.platform = self.workers[0].platform
-        self.size = work.size or chunks.fixed_size(work.lanes, work.floats)
+        self.size = work.size or chunks.fixed_size(work.lanes, work.floats, chunks.devices())
         # The host's slices of an array are not copies.
         held = np.asarray if self.platform == "cpu" else lambda leaf: leaf
         self.work = dataclasses.replace(work, data=jax.tree.map(held, without_keys(work.data)))
         arrays, self.static = packed(work.shared)
         self.shared = functools.cache(lambda device: jax.device_put(arrays, device))
-        self.program = jit_for_chunks(_unpacked, self.platform, (0, 1), work.hurried)
+        self.program = jit_for_chunks(_unpacked, self.platform, (0, 1, 2), work.hurried)
 
     def arguments(self, device: Any, first: int, count: int, size: int) -> tuple:
         rows, live = jax.device_put(self.work.chunk(first, count, size), device)
-        return self.work.function, self.static, self.shared(device), rows, live
+        return self.platform, self.work.function, self.static, self.shared(device), rows, live
 
     def traced(self) -> Any:
         return self.program.trace(*self.arguments(self.workers[0], 0, 1, self.size))
@@ -109,9 +141,14 @@ class _Launcher:
 
     def fitted_workers(self) -> list[Any]:
         """The threads that may run at once, with `size` cut to the memory that the compiled program needs."""
-        room = chunks.most_bytes(self.workers[0])
-        while (excess := (needed := self.bytes_needed()) / room) > 1 and self.size > 1:
+        room, needed = chunks.most_bytes(self.workers[0]), self.bytes_needed()
+        share = -(-self.work.lanes // len(set(self.workers)))
+        if self.platform != "cpu" and share <= self.size and needed * share <= 2 * room * self.size:
+            self.size = self.size if needed <= 2 * room else share  # the only chunk on a device has the room of two
+            return self.workers
+        while (excess := needed / room) > 1 and self.size > 1:
             self.size = max(1, self.size >> int(np.ceil(np.log2(excess))))
+            needed = self.bytes_needed()
         if self.platform != "cpu":
             return self.workers
         if needed > machine_bytes():
@@ -125,7 +162,7 @@ class _Launcher:
         except jax.errors.JaxRuntimeError as error:  # a TPU finds out while it compiles
             if "RESOURCE_EXHAUSTED" not in str(error):
                 raise
-            return 2 * chunks.most_bytes(self.workers[0])
+            return 4 * chunks.most_bytes(self.workers[0])
         return needs.temp_size_in_bytes + needs.output_size_in_bytes + needs.argument_size_in_bytes if needs else 0
 
     def shrinking(self, device: Any, first: int, count: int, threads: int) -> list[Part]:
@@ -151,8 +188,12 @@ class _Launcher:
         return jax.device_get(self.program(*self.arguments(device, first, count, size)))
 
 
-def _unpacked(function: Callable, static: Static, arrays: list, rows: PyTree, live: Array) -> tuple[PyTree, PyTree]:
-    return without_keys(function(static.filled(arrays), with_keys(rows), live))
+def _unpacked(kind: str, function: Callable, static: Static, arrays: list, rows: PyTree, live: Array) -> tuple:
+    def chunk(arrays: list, rows: PyTree, live: Array) -> tuple[PyTree, PyTree]:
+        return without_keys(function(static.filled(arrays), with_keys(rows), live))
+
+    with platform(platform.value or kind):
+        return for_device(chunk)(arrays, rows, live)
 
 
 def _run_traced(work: Work, progress: Progress) -> tuple[PyTree, PyTree]:
@@ -161,7 +202,7 @@ def _run_traced(work: Work, progress: Progress) -> tuple[PyTree, PyTree]:
     local = chunks.devices()[:lanes]
     if mesh_of((arrays, work.data)) is not None:
         local = local[:1]  # the user has already laid the data out
-    size = min(work.size, lanes) if work.size else chunks.even_size(lanes, work.floats, len(local))
+    size = min(work.size, lanes) if work.size else chunks.even_size(lanes, work.floats, local, threads=False)
     count = len(local) * -(-lanes // (size * len(local)))
 
     def in_chunks(leaf: Array) -> Array:
@@ -170,7 +211,7 @@ def _run_traced(work: Work, progress: Progress) -> tuple[PyTree, PyTree]:
 
     def on_one_device(arrays: list, rows: PyTree, live: Array) -> tuple[PyTree, PyTree]:
         def one(chunk: tuple) -> tuple[PyTree, PyTree]:
-            outcome = _unpacked(work.function, static, unhoisted(arrays, chunk[1][0]), *chunk)
+            outcome = _unpacked(local[0].platform, work.function, static, unhoisted(arrays, chunk[1][0]), *chunk)
             if progress is not None:  # given a result, so that it waits for the chunk
                 ended = chunk[1].sum(), jax.tree.leaves(outcome)[0].ravel()[:1]
                 jax.debug.callback(lambda count, _: count and progress(int(count)), *ended)

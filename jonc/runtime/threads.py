@@ -10,10 +10,10 @@ from typing import Any
 import jax
 import jax.extend.core
 
-from jonc._xla.switch import turned_off
+from jonc._xla.switch import platform, turned_off
 
 _FACTORISATIONS = {value for value in vars(jax.lax.linalg).values() if isinstance(value, jax.extend.core.Primitive)}
-_SETTINGS = [turned_off, *(value for value in vars(jax).values() if isinstance(value, type(jax.enable_x64)))]
+_SETTINGS = [turned_off, platform, *(value for value in vars(jax).values() if isinstance(value, type(jax.enable_x64)))]
 
 
 def cores() -> int:

@@ -16,7 +16,7 @@ from jonc.problem.costs import Costs, blanked, check_costs
 from jonc.problem.system import LinearSystem, check_system
 from jonc.runtime.packing import Static, packed
 from jonc.runtime.threads import tracing
-from jonc.simulation.rollout import check_controller, requested_input
+from jonc.simulation.rollout import requested_input, require_suited
 from jonc.status import Status, flag
 
 
@@ -51,7 +51,7 @@ class Driver(eqx.Module):
         checks.require_shape("x1", x1.shape, (system.output_size,), "one entry for each state, or for each output")
         check_costs(cost, system.B.shape, one_step=True)
         setup = Setup(system, x1, checks.count("horizon", horizon), blanked(cost))
-        check_controller(controller, setup)
+        require_suited(controller, setup)
         return _start(controller, setup, checks.random_key(jax.random.key(0) if key is None else key))
 
     def advance(self, cost: Costs, next_x: Any, *, applied: Any = None) -> "Driver":

@@ -20,7 +20,7 @@ from jonc.problem.costs import Costs, Quadratic
 from jonc.runtime import dispatch
 from jonc.runtime.chunks import Work
 from jonc.runtime.threads import tracing
-from jonc.simulation.rollout import Run, check_controller, simulate
+from jonc.simulation.rollout import Run, require_suited, simulate
 from jonc.simulation.scenario import Scenario, rechecked, setup_of, start_and_world, trial_key
 from jonc.status import Status, warn_about
 
@@ -104,7 +104,7 @@ def monte_carlo(
     and `grad`, where `checkpoint` saves memory; outside them, the results are NumPy arrays.
     """
     setup, scenario = setup_of(scenario), rechecked(scenario)
-    check_controller(controller, setup, scenario.costs)
+    require_suited(controller, setup, scenario.costs)
     trials, first_trial = checks.count("trials", trials), checks.count("first_trial", first_trial, least=0)
     if first_trial + trials >= 2**31:
         raise ValueError(f"Trials are numbered below 2**31, but these would reach {first_trial + trials:,}.")
@@ -118,14 +118,28 @@ def monte_carlo(
         kept = (8 + 2 * trials * (keep == "trajectories")) * (2 + sum(scenario.system.B.shape))
         limits.require_room(f"keep={keep!r} over {scenario.horizon:,} steps", kept * scenario.horizon, "Keep less.")
 
-    job = _Job(scenario, controller, checks.random_key(key), dict(metrics), keep, bool(checkpoint), tracing())
-    numbers = np.arange(first_trial, first_trial + trials, dtype=np.int32)
-    floats = floats_per_trial(scenario, stored=keep != "totals" or bool(metrics))
-    work = Work(_run_chunk, job, numbers, floats, checks.chunk_size(chunk_size, trials), _merged)
+    work = trials_as_work(
+        scenario, controller, key, np.arange(first_trial, first_trial + trials), metrics, keep, checkpoint
+    )
+    work = dataclasses.replace(work, size=checks.chunk_size(chunk_size, trials))
     (totals, status, saturation, measured, runs, violation), moments = dispatch.run(work, progress)
     warn_about(status)
     mean, std = moments.summary() if moments else (None, None)
     return MonteCarloResult(totals, status, saturation, measured, runs, mean, std, violation)
+
+
+def trials_as_work(
+    scenario: Scenario,
+    controller: Controller,
+    key: PRNGKeyArray,
+    numbers: np.ndarray,
+    metrics: Mapping[str, Metric],
+    keep: Keep,
+    checkpoint: bool,
+) -> Work:
+    job = _Job(scenario, controller, checks.random_key(key), dict(metrics), keep, bool(checkpoint), tracing())
+    floats = floats_per_trial(scenario, stored=keep != "totals" or bool(metrics))
+    return Work(_run_chunk, job, numbers.astype(np.int32), floats, merge=_merged)
 
 
 def vmap_trials(function: Callable[..., PyTree], *, chunk_size: int | None = None) -> Callable[..., PyTree]:

@@ -72,7 +72,7 @@ def rollout(
     if signals_in((noise, plant)):
         raise TypeError("Signals need a Scenario; draw their values with `**scenario.conditions(key)`.")
     world = checked_world(system, stream.horizon, plant, noise, state_limits)
-    check_controller(controller, expected_setup(system, x1, stream.horizon, blank_step(costs)), costs)
+    require_suited(controller, expected_setup(system, x1, stream.horizon, blank_step(costs)), costs)
     key = checks.random_key(jax.random.key(0) if key is None else key)
     run = on_one_mesh(simulate, system, controller, stream, x1, key, checkpoint, world, tracing())
     warn_about(run.status)
@@ -86,7 +86,7 @@ def expected_setup(system: LinearSystem, x1: Float[Array, " N"], horizon: int, b
     return Setup(system, x1 if system.C is None else system.measure(x1), horizon, blank_cost)
 
 
-def check_controller(controller: Controller, setup: Setup, costs: Any = None) -> None:
+def require_suited(controller: Controller, setup: Setup, costs: Any = None) -> None:
     checks.require_type("controller", controller, Controller, "a controller, such as jonc.BatchFTPL(bank, offsets)")
     controller.check(setup)
     if isinstance(costs, Costs):

@@ -15,7 +15,7 @@ from jonc import checks, limits
 from jonc.analysis.regret import Benchmark
 from jonc.controllers.controller import Controller
 from jonc.simulation.monte_carlo import Metric
-from jonc.simulation.rollout import check_controller
+from jonc.simulation.rollout import require_suited
 from jonc.simulation.scenario import Scenario, rechecked, setup_of
 from jonc.status import warn_about
 from jonc.sweeps.buffers import Snapshots
@@ -111,7 +111,7 @@ def _suited(entrants: dict[str, Entrant], scenarios: Mapping[str, Scenario]) -> 
         setup = setup_of(scenario)
         try:
             with warnings.catch_warnings(action="ignore"):
-                check_controller(entrant.build(scenario, **entrant.candidate(0)), setup)
+                require_suited(entrant.build(scenario, **entrant.candidate(0)), setup)
         except ValueError as error:
             refusals[name] = error
     for name, refusal in refusals.items():

@@ -18,6 +18,7 @@ from jaxtyping import Array, Int, PyTree
 
 from jonc import checks
 from jonc._xla.layout import vmap_inner
+from jonc._xla.splitting import for_device
 from jonc.runtime import chunks, dispatch
 from jonc.runtime.chunks import Work
 from jonc.runtime.dispatch import make_room
@@ -74,6 +75,7 @@ class Sharing:
         self, progress: Callable[[int], Any], *, one_off: bool = False, call: Callable = operator.call
     ) -> None:
         self.progress, self.one_off, self.call = progress, one_off, call
+        self.on_cpu = chunks.devices()[0].platform == "cpu"  # an accelerator should get a whole grid in one chunk
         self.programs: dict[tuple, _Program] = {}
 
     def answers(
@@ -85,8 +87,8 @@ class Sharing:
         also_compile: Callable[[Request], Any] | None = None,
     ) -> Iterator[Answer]:
         """Each wanted request's answer, as soon as it is whole. `also_compile` is called with one of each group."""
-        stream = iter(requests)
-        while held := list(itertools.islice(stream, window or WINDOW)):
+        stream, most = iter(requests), (window or WINDOW) * (1 if self.on_cpu else 64)
+        while held := list(itertools.islice(stream, most)):
             groups = [self._planned(kind, members) for kind, members in _grouped(held).items()]
             groups = [group for group in groups if group[0]]
             for start in range(0, len(groups), _COMPILED_TOGETHER):
@@ -105,9 +107,9 @@ class Sharing:
         stacked = frozenset(index for index, column in enumerate(columns) if _differ(column))
         floats = max(member.request.floats for member in members) + sum(columns[index][0].size for index in stacked)
         count = sum(member.request.count for member in members)
-        size = chunks.fixed_size(count, floats)
+        size = chunks.fixed_size(count, floats, chunks.devices())
         program = self.programs.get(kind)
-        if program is None or not stacked <= program.stacked or size > 8 * program.size:
+        if program is None or not stacked <= program.stacked or size > program.size * (8 if self.on_cpu else 1):
             program = self.programs[kind] = _Program(
                 stacked, size, self.one_off and count * members[0].request.steps < _BRIEF
             )
@@ -169,7 +171,7 @@ class _Chunk:
             point = self.static.filled([own.get(index, array) for index, array in enumerate(shared)])
             return self.trial(checks.in_working_precision(point), number)
 
-        return vmap_inner(lane)(*rows)
+        return for_device(vmap_inner(lane))(*rows)  # here, since what is read from a cache cannot be reshaped
 
 
 def _grouped(requests: list[Request]) -> dict[tuple, list[_Member]]:

@@ -20,7 +20,7 @@ from jonc.controllers.controller import Controller
 from jonc.problem.costs import Costs
 from jonc.problem.drawn import is_signal, signals_in
 from jonc.simulation.monte_carlo import Metric, floats_per_trial
-from jonc.simulation.rollout import check_controller
+from jonc.simulation.rollout import require_suited
 from jonc.simulation.scenario import Scenario, setup_of
 from jonc.sweeps.buffers import copied
 from jonc.sweeps.entrants import Entrant
@@ -106,7 +106,7 @@ def check_study(study: Study) -> None:
             if "batch_length" in cell.entrant.tune:  # tuning will show which lengths do harm
                 warnings.filterwarnings("ignore", "batch_length=|One batch of")
             for choice in _worth_checking(cell.entrant):
-                check_controller(study.controller(cell, choice), setup)
+                require_suited(study.controller(cell, choice), setup)
 
 
 def _worth_checking(entrant: Entrant) -> list[int]:

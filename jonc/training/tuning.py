@@ -1,37 +1,29 @@
 """Fit a controller's settings to a scenario, by stochastic gradient descent through its rollouts."""
 
-import operator
+import functools
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jonc import checks
-from jonc._xla.layout import vmap_inner
 from jonc.controllers.controller import Controller, period_of
 from jonc.controllers.domains import domains, owners
 from jonc.gains.bank import GainBank, requested_limits
 from jonc.gains.search import farthest, within
+from jonc.numerics import loops
 from jonc.runtime import chunks, dispatch
-from jonc.runtime.chunks import Work
 from jonc.runtime.progress import progress_bar
-from jonc.simulation.monte_carlo import floats_per_trial, monte_carlo, one_trial
-from jonc.simulation.rollout import check_controller
+from jonc.simulation.monte_carlo import monte_carlo
+from jonc.simulation.rollout import require_suited
 from jonc.simulation.scenario import Scenario, setup_of
-
-# For each domain: the map onto the real line, where the optimiser works, and the map back.
-_MAPS: dict[str | None, tuple[Callable, Callable]] = {
-    None: (jnp.asarray, jnp.asarray),
-    "gain": (jnp.asarray, jnp.asarray),
-    "positive": (jnp.log, jnp.exp),
-    "fraction": (lambda value: jax.scipy.special.logit(jnp.minimum(value, 0.999)), jax.nn.sigmoid),
-}
+from jonc.training.slopes import Free, rebuilt, slopes_as_work
 
 
 class Tuned(eqx.Module):
@@ -41,6 +33,13 @@ class Tuned(eqx.Module):
     cost_before: float
     cost_after: float
     history: Float[np.ndarray, " steps"]
+
+
+class _Descent(NamedTuple):
+    free: Free
+    sound: Free  # the last point whose cost and gradient were finite
+    state: optax.OptState
+    taken: Int[Array, ""]
 
 
 def tune(
@@ -63,15 +62,12 @@ def tune(
     error within the controller's batch. The default optimiser is Adam, at a rate that falls from 0.1 to 0.
     """
     setup, steps = setup_of(scenario), checks.count("steps", steps)
-    check_controller(controller, setup)
+    require_suited(controller, setup)
     chosen = _chosen_leaves(controller, where)
-    leaves, layout = jax.tree.flatten(controller)
     rule = optax.with_extra_args_support(optimizer or optax.adam(optax.cosine_decay_schedule(0.1, steps)))
     training, testing = jax.random.split(checks.random_key(key))
 
-    def built(free: dict[int, Array]) -> Controller:
-        moved = {index: _MAPS[chosen[index]][1](value) for index, value in free.items()}
-        return jax.tree.unflatten(layout, [moved.get(index, leaf) for index, leaf in enumerate(leaves)])
+    built = functools.partial(rebuilt, controller, chosen)
 
     def tested(controller: Controller) -> float:
         return float(monte_carlo(scenario, controller, trials=test_trials, key=testing).total_cost.mean())
@@ -84,53 +80,37 @@ def tune(
         result = monte_carlo(scenario, built(free), trials=trials, key=key, checkpoint=checkpoint)
         return result.total_cost.mean() / scale
 
-    def chunk(shared: tuple, numbers: Array, live: Array) -> tuple[None, tuple]:
-        """A chunk's share of `mean_cost` and of its gradient, so that every core and device takes some."""
-
-        def share(free: dict[int, Array]) -> Float[Array, ""]:
-            def cost(number: Array) -> Float[Array, ""]:
-                return one_trial(scenario, built(free), shared[1], {}, number, checkpoint)[0].total_cost
-
-            return jnp.where(live, vmap_inner(cost)(numbers), 0).sum() / (trials * scale)
-
-        return None, jax.value_and_grad(share)(shared[0])
-
     @jax.jit
-    def descend(free: dict[int, Array], state: optax.OptState, value: Array, gradient: Any, key: Array) -> tuple:
+    def descend(now: _Descent, value: Array, gradient: Free, key: Array) -> _Descent:
         extras = {"value": value, "grad": gradient, "value_fn": lambda free: mean_cost(free, key)}
-        updates, state = rule.update(gradient, state, free, **extras)
-        return optax.apply_updates(free, updates), state
+        updates, state = rule.update(gradient, now.state, now.free, **extras)
+        moved = optax.apply_updates(now.free, updates)
+        finite = jnp.array([jnp.isfinite(each).all() for each in (value, *moved.values())]).all()
+        back = jax.tree.map(lambda good, bad: (good + bad) / 2, now.sound, now.free)  # the last step went too far
+        return loops.chosen(finite, _Descent(moved, now.free, state, now.taken + 1), now._replace(free=back))
 
     scale, trials = abs(before) or 1, checks.count("trials", trials)
-    floats = floats_per_trial(scenario, stored=True)
-    numbers, size = np.arange(trials, dtype=np.int32), chunks.even_size(trials, floats, len(chunks.workers()))
-    free = {index: _MAPS[domain][0](jnp.asarray(leaves[index], float)) for index, domain in chosen.items()}
-    state, history, safe, taken = rule.init(free), [], free, 0
+    work = slopes_as_work(scenario, controller, chosen, training, trials, scale, checkpoint, chunks.devices())
+    slopes, free, history = dispatch.summariser(work), work.shared.free, []
+    now = _Descent(free, free, rule.init(free), jnp.int32(0))
     with progress_bar("Tuning", steps, shown=progress) as advance:
-        for step in range(steps):
+        for step in range(steps):  # only the first step, and a gain's certificate, make the host wait
             its_key = jax.random.fold_in(training, step)
-            value, gradient = dispatch.run(Work(chunk, (free, its_key), numbers, floats, size, _summed))[1]
-            moved, moved_state = descend(free, state, value, gradient, its_key)
-            history.append(float(value) * scale)
+            value, gradient = slopes(work.shared._replace(free=now.free, key=its_key))
             if step == 0 and np.isfinite(value):
                 _require_finite(gradient, controller)
-            if np.isfinite(value) and all(np.isfinite(leaf).all() for leaf in moved.values()):
-                safe, state, taken = free, moved_state, taken + 1
-                free = _within_limits(moved, controller, scenario)
-            else:  # the last step went too far
-                free = jax.tree.map(lambda good, bad: (good + bad) / 2, safe, free)
+            now = descend(now, value, gradient, its_key)
+            if "gain" in chosen.values():
+                now = now._replace(free=_within_limits(now.free, controller, scenario))
+            history.append(value)
             advance(1)
-    if skipped := len(history) - taken:
+    if skipped := steps - int(now.taken):
         warnings.warn(f"{skipped} of {steps} steps met a cost or a gradient that is not finite.", stacklevel=2)
-    tuned = _certified(built(free), scenario)
+    tuned = _certified(built(now.free), scenario)
     after = tested(tuned)
     if not after <= before:
         warnings.warn(f"Tuning raised the cost from {before:.6g} to {after:.6g}; try a smaller rate.", stacklevel=2)
-    return Tuned(tuned, before, after, np.array(history))
-
-
-def _summed(first: Any, second: Any) -> Any:
-    return jax.tree.map(operator.add, first, second)
+    return Tuned(tuned, before, after, np.array(jax.device_get(history), float) * scale)
 
 
 def _require_finite(gradient: dict[int, Array], controller: Controller) -> None:

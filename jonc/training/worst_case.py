@@ -22,7 +22,7 @@ from jonc.problem.sets import Ball, ConvexSet, check_set
 from jonc.problem.system import LinearSystem, initial_state
 from jonc.runtime import chunks, dispatch
 from jonc.runtime.chunks import Work
-from jonc.simulation.rollout import check_controller, expected_setup, simulate
+from jonc.simulation.rollout import expected_setup, require_suited, simulate
 from jonc.simulation.stream import Stream, recorded_stream
 from jonc.simulation.world import World, checked_world
 from jonc.status import warn_about
@@ -77,7 +77,7 @@ def worst_case(
     stream = recorded_stream(system, costs, disturbances)
     if horizon not in (None, stream.horizon):
         raise ValueError(f"The horizons disagree: horizon is {horizon}, and the disturbances have {stream.horizon}.")
-    check_controller(controller, expected_setup(system, x1, stream.horizon, blank_step(costs)), costs)
+    require_suited(controller, expected_setup(system, x1, stream.horizon, blank_step(costs)), costs)
     if over not in ("disturbances", "targets"):
         raise ValueError(f"over must be 'disturbances' or 'targets', but is {over!r}.")
     if bound is not None and energy is None:
@@ -136,7 +136,7 @@ def _searched(search: _Search, starts: int) -> tuple[Stream, Float[Array, " step
 
     def in_lanes(function: Callable, shared: Any, traces: Array) -> Any:
         floats = 64 * traces.shape[1]
-        size = chunks.even_size(len(traces), floats, len(chunks.workers()))
+        size = chunks.even_size(len(traces), floats, chunks.devices())
         return dispatch.run(Work(function, shared, traces, floats, size))[0]
 
     candidates, size = _candidates(search, _SCREENED * starts)

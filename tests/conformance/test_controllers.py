@@ -19,7 +19,7 @@ def test_no_built_in_is_left_out():
     def subclasses(kind):
         return {each for child in kind.__subclasses__() for each in {child} | subclasses(child)}
 
-    scenario = jonc.testing._default_scenario()
+    scenario = jonc.testing.small_scenario()
     built = {type(build(scenario)) for build in BUILDS.values()}
     own = {kind for kind in subclasses(jonc.Controller) if kind.__module__.startswith("jonc.")}
     assert {kind.__name__ for kind in own - built} == {"Wrapper", "AroundGain"} and len(built) > len(KINDS)

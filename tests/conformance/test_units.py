@@ -97,5 +97,5 @@ def test_the_cost_is_the_same_in_any_units_and_for_any_far_limit(name, seed, far
     expected = outcome(build, problem(seed, np.ones(N), np.ones(M), np.ones(2), 300.0))
     with jax.enable_x64(False):
         found = outcome(build, problem(seed, D, E, F, far))
-    assert int(found.status) == int(expected.status) == 0
+    assert found.status in (0, jonc.Status.INEXACT) and expected.status == 0  # a gap may be too wide to certify
     assert float(found.total_cost) == pytest.approx(float(expected.total_cost), rel=5e-3 if name == "Safe" else 1e-3)

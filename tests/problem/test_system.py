@@ -30,7 +30,7 @@ def test_sampling_matches_scipy_for_every_kind_of_input():
         (lambda: jonc.LinearSystem(A, B, limits=jonc.Box([0] * 3, 1)), "limits"),
         (lambda: jonc.LinearSystem.from_statespace(control.ss(A, B, np.eye(3), 0)), "pass dt"),
         (lambda: jonc.Box(1, 0), "low must not exceed high"),
-        (lambda: jonc.Box(0, np.inf), "bounded"),
+        (lambda: jonc.SteadyStateOGD([[0]], jonc.Box(0, np.inf)), "bounded"),
         (lambda: jonc.Ball(-1), "radius must be above 0"),
     ],
 )

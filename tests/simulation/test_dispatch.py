@@ -1,7 +1,9 @@
 """Chunks, threads and devices."""
 
+import contextlib
 import dataclasses
 import os
+import re
 import subprocess
 import sys
 from unittest import mock
@@ -111,11 +113,57 @@ def wide(shared, rows, live):
 
 
 def test_chunks_fit_an_accelerators_memory_and_shrink_when_it_runs_out():
-    assert chunks.most_lanes(StandIn(3 * 2**23), 1024) == 1024 and chunks.most_lanes(StandIn(3 * 2**26), 1024) == 8192
-    assert sizes_on(StandIn(3 * 2**20), floats=64) == {128}  # the estimate allows 2,048; 128 results take 1 MB
+    assert sizes_on(StandIn(2**30), floats=64) == {4096}  # one chunk, however little the estimate would allow
+    assert sizes_on(StandIn(40 * 2**20), floats=20_000) == {3000}  # it fits only without its padding
+    assert sizes_on(StandIn(3 * 2**20), floats=64) == {128}  # 128 results take 1 MB
     assert sizes_on(StandIn(3 * 2**20), floats=64, fails_above=40) == {32}
     with pytest.raises(MemoryError, match="One trial does not fit"):
         sizes_on(StandIn(3 * 2**20), floats=64, fails_above=0)
+
+
+@contextlib.contextmanager
+def standing_in():
+    """Yields the sizes of the chunks that the host then waits for."""
+    sizes, launch, put = [], dispatch._Launcher.launch, jax.device_put
+    with (
+        mock.patch.object(chunks, "devices", lambda: [StandIn(2**36)]),
+        mock.patch.object(dispatch._Launcher, "launch", lambda *given: sizes.append(given[-1]) or launch(*given)),
+        mock.patch.object(jax, "device_put", lambda tree, device=None: put(tree)),
+    ):
+        yield sizes
+
+
+@pytest.mark.slow
+def test_an_accelerator_takes_all_trials_or_a_whole_grid_at_once_and_tuning_does_not_wait():
+    scenario, options = small_scenario(2), {"steps": 5, "trials": 20, "test_trials": 20, "progress": False}
+    expected = jonc.tune(scenario, AFFINE, lambda c: c.offset, key=KEY, **options)
+    with standing_in() as sizes:
+        for trials in (1000, 200_000):
+            jonc.monte_carlo(scenario, AFFINE, trials=trials, key=KEY)
+        jonc.sweep(lambda v: (scenario, AFFINE), {"v": range(2100)}, trials=1, key=KEY)
+        tuned = jonc.tune(scenario, AFFINE, lambda c: c.offset, key=KEY, **options)
+    assert sizes == [1024, 262_144, 4096, 1024, 1024]  # the last two test the controller, before and after
+    np.testing.assert_allclose(tuned.history, expected.history, rtol=1e-10)
+
+
+@pytest.mark.parametrize("gradient", [False, True])
+def test_lowered_is_the_program_that_runs(gradient):
+    scenario, ran, launch = small_scenario(3), [], dispatch._Launcher.launch
+
+    def recording(self, *given):
+        ran.append(self.program.lower(*self.arguments(*given)).compile().as_text())
+        return launch(self, *given)
+
+    with mock.patch.object(dispatch._Launcher, "launch", recording):
+        jonc.tune(scenario, AFFINE, lambda c: c, key=KEY, steps=1, trials=9, test_trials=9, progress=False)
+    text = (
+        jonc.testing.lowered(scenario, AFFINE, trials=9, device=jax.devices()[0], gradient=gradient).compile().as_text()
+    )
+    assert operations(text) == operations(ran[-3 if gradient else 0]) and len(operations(text)) > 50
+
+
+def operations(text):
+    return sorted(re.findall(r"= (\w+\[[\d,]*\])\S* ([a-z-]+)\(", text))
 
 
 ON_FOUR_DEVICES = """

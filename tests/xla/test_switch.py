@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jonc
-from jonc._xla import layout
+from jonc._xla import layout, programs
 from jonc._xla.switch import TRICKS, turned_off
 from tests.support import KEY, NAMES, ROOT, controllers, problem, small_scenario
 
@@ -45,7 +45,7 @@ def test_a_failure_of_the_pass_warns_once_and_runs_plainly_with_each_effect_once
 
     seen, x = [], np.arange(6.0).reshape(2, 3)
     monkeypatch.setattr(layout, "_reversed", broken)
-    layout._warn_once.cache_clear()
+    programs._warn_once.cache_clear()
     with pytest.warns(RuntimeWarning, match="runs plainly") as caught:
         for _ in range(2):
             np.testing.assert_allclose(jax.jit(layout.vmap_inner(function))(x), np.sin(x))

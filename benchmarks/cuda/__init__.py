@@ -1,0 +1,1 @@
+"""Compiling for an A100 on a machine that has none."""
