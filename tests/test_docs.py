@@ -7,12 +7,13 @@ import re
 import shlex
 import subprocess
 from pathlib import Path
+from unittest import mock
 
 import matplotlib.pyplot as plt
 import pytest
 
 import jonc
-from jonc.experiments import schema
+from jonc.experiments import doctor, schema
 from tests.commands import free_address, jonc_here, jonc_process
 from tests.support import ROOT
 
@@ -41,6 +42,9 @@ def run_commands(text):
     for words in filter(None, (shlex.split(line.removeprefix("srun "), comments=True) for line in text.splitlines())):
         if words[0] == "make":  # a dry run, since this suite is itself `make test`
             subprocess.run(["make", "--dry-run", *words[1:]], cwd=ROOT, check=True, capture_output=True)
+        elif words[1] == "doctor":
+            with mock.patch.object(doctor, "CONTROLLERS", {"DAC": doctor.CONTROLLERS["DAC"]}):
+                assert jonc_here("doctor") == 0
         elif "--coordinator" in words:
             cluster.append(jonc_process(*(word for word in words[1:] if word != "&")))
         else:
@@ -73,7 +77,7 @@ def test_the_own_controller_is_short():
 
 def test_the_reference_has_every_public_name():
     mentioned = set(re.findall(r"`(?:jonc\.)?(\w+)", (ROOT / "docs" / "reference.md").read_text(encoding="utf-8")))
-    modules = jonc, jonc.signals, jonc.scenarios, jonc.theorem, jonc.plots
+    modules = jonc, jonc.signals, jonc.scenarios, jonc.theorem, jonc.plots, jonc.testing
     assert {name for module in modules for name in module.__all__} - mentioned == set()
 
 

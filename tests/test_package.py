@@ -55,7 +55,7 @@ def test_no_pin_stands_among_the_maths_and_no_private_name_of_jax_anywhere():
         assert path.parent.name in ("_xla", "numerics") or not re.search(r"\b(once|pinned)\(", source), path
 
 
-@pytest.mark.parametrize("name", ["signals", "scenarios", "theorem", "plots"])
+@pytest.mark.parametrize("name", ["signals", "scenarios", "theorem", "plots", "testing"])
 def test_each_public_module_imports_in_the_usual_ways(name):
     module, names = importlib.import_module(f"jonc.{name}"), {}
     exec(f"from jonc.{name} import *\nfrom jonc import {name} as itself", names)
