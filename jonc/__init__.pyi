@@ -5,8 +5,8 @@ from . import scenarios as scenarios
 from . import signals as signals
 from . import testing as testing
 from . import theorem as theorem
+from .analysis.clairvoyance import clairvoyant as clairvoyant
 from .analysis.policy_hindsight import best_dac as best_dac
-from .analysis.policy_hindsight import clairvoyant as clairvoyant
 from .analysis.regret import regret as regret
 from .analysis.regret import regret_curve as regret_curve
 from .analysis.steady_hindsight import best_steady_state as best_steady_state

@@ -1,5 +1,6 @@
 """Ready-made scenarios. Each has a bank and offsets, so that every controller and benchmark can run on it."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import jax
@@ -21,6 +22,7 @@ from jonc.simulation.scenario import Scenario
 
 __all__ = [
     "alternating",
+    "cart_pole",
     "double_integrator",
     "drifting_target",
     "inverted_pendulum",
@@ -153,12 +155,36 @@ def limited_states(*, horizon: int = 500) -> Scenario:
     return replace(scenario, system=system, state_limits=Box(-9, [2.2, 9, 3.2]), disturbance_limits=Box(-0.5, 0.5))
 
 
-def _swing(x: Float[Array, " 2"], torque: Float[Array, " 1"], params: dict[str, Array]) -> Float[Array, " 2"]:
-    """One Runge-Kutta step of 0.05 s."""
+def cart_pole(*, horizon: int = 200) -> Scenario:
+    """A 0.2 kg bob on a 0.5 m rod hangs from a 1 kg cart, and should swing up and stand, in gusts.
 
+    The state is the cart's place, the rod's angle from upright, and their speeds, sampled every 0.05 s. The force is
+    within ±10 N, and the track ends at ±1.5 m. `system` is linearised upright, and `model` is the true plant.
+    """
+    cart, bob, length, gravity = 1.0, 0.2, 0.5, 9.81
+    A = np.eye(4, k=2) + np.outer([0, 0, -bob * gravity / cart, (cart + bob) * gravity / (cart * length)], [0, 1, 0, 0])
+    system = LinearSystem.from_continuous(A, [[0], [0], [1 / cart], [-1 / (cart * length)]], 0.05, limits=Box(-10, 10))
+    gusts = (signals.gaussian(0, 0.03) + signals.sinusoid(0.02, 70)) * np.array([0, 0, 0, 1])
+    scenario = _scenario(system, Quadratic(np.diag([1, 5, 0.1, 0.1]), 0, [[0.02]]), gusts, horizon, Box(-2, 2))
+    plant, track = Plant(_ride, {"cart": cart, "bob": bob, "length": length}), np.array([1.5, np.inf, np.inf, np.inf])
+    return replace(scenario, x1=[0, np.pi, 0, 0], plant=plant, model=plant, state_limits=Box(-track, track))
+
+
+def _ride(x: Float[Array, " 4"], force: Float[Array, " 1"], params: dict[str, Array]) -> Float[Array, " 4"]:
     def rate(x: Array) -> Array:
-        return jnp.stack([x[1], params["gravity"] * jnp.sin(x[0]) + torque[0]])
+        cart, bob, length, sine, cosine = params["cart"], params["bob"], params["length"], jnp.sin(x[1]), jnp.cos(x[1])
+        push = (force[0] + bob * sine * (length * x[3] ** 2 - 9.81 * cosine)) / (cart + bob * sine**2)
+        return jnp.stack([x[2], x[3], push, (9.81 * sine - cosine * push) / length])
 
+    return _runge_kutta(rate, x)
+
+
+def _swing(x: Float[Array, " 2"], torque: Float[Array, " 1"], params: dict[str, Array]) -> Float[Array, " 2"]:
+    return _runge_kutta(lambda x: jnp.stack([x[1], params["gravity"] * jnp.sin(x[0]) + torque[0]]), x)
+
+
+def _runge_kutta(rate: Callable[[Array], Array], x: Float[Array, " N"]) -> Float[Array, " N"]:
+    """One step of 0.05 s."""
     slopes = [rate(x)]
     for ahead in (0.025, 0.025, 0.05):
         slopes.append(rate(x + ahead * slopes[-1]))

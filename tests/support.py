@@ -7,6 +7,7 @@ from pathlib import Path
 from types import SimpleNamespace
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -54,6 +55,10 @@ def controllers(data):
 NAMES = ["BatchFTPL", "DAC", "SteadyStateOGD", "Affine"]
 
 
+def _bent(x, u, params):
+    return jnp.sin(x) / 2 + u
+
+
 def _ftpl(s, **options):
     return jonc.BatchFTPL(s.bank, s.offsets, batch_length=3, discount=0.95, **options)
 
@@ -72,6 +77,7 @@ BUILDS = {
     "SteadyStateOGD": lambda s: jonc.SteadyStateOGD(s.bank.gains[0], s.offsets, learning_rate=0.1),
     "ForecastLQR": lambda s: jonc.ForecastLQR(s.system),
     "MPC": lambda s: jonc.MPC(s.system, 4, s.state_limits, s.offsets, rate=0.3),
+    "MPC with a model": lambda s: jonc.MPC(s.system, 3, inputs=s.offsets, model=jonc.Plant(_bent), rounds=40),
     "Observed": lambda s: jonc.Observed(s.system, jonc.LQR(s.system, offset=0.3), noise=0.1),
     "Safe": lambda s: jonc.Safe(
         s.system, jonc.LQR(s.system, offset=3.0), states=s.state_limits, disturbances=s.disturbance_limits

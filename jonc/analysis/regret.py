@@ -7,12 +7,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jonc import checks
-from jonc.analysis.policy_hindsight import BestPolicy, clairvoyant_of_stream, dac_of_stream, limited_of_stream
+from jonc.analysis.clairvoyance import clairvoyant_of_stream
+from jonc.analysis.policy_hindsight import BestPolicy, dac_of_stream
 from jonc.analysis.steady_hindsight import BestSteadyState, best_of_stream
 from jonc.gains.bank import still_certified
 from jonc.numerics import loops
 from jonc.problem.costs import Cost
-from jonc.problem.plant import Plant
+from jonc.problem.plant import Plant, TruePlant
 from jonc.problem.sets import Box
 from jonc.problem.system import LinearSystem
 from jonc.simulation.monte_carlo import Trial, report
@@ -48,7 +49,7 @@ def _best_for(trial: Trial, against: Benchmark) -> BestSteadyState | BestPolicy:
 
 def _doubts(scenario: Scenario, against: Benchmark, best: BestSteadyState | BestPolicy) -> Int[Array, ""]:
     """Whether the benchmark's oracle was inexact, or its bank does not suit a plant that could not be read."""
-    inexact, plant = getattr(best, "status", jnp.int32(0)) & int(Status.INEXACT), scenario.plant or scenario.system
+    inexact, plant = jnp.asarray(best.status) & int(Status.INEXACT), scenario.plant or scenario.system
     if against not in ("Z", "X", "dac") or scenario._bank_suits_plant:
         return inexact
     return inexact | flag(~still_certified(scenario.bank, plant), Status.UNCERTIFIED)
@@ -60,10 +61,8 @@ def check_benchmark(scenario: Scenario, against: Benchmark) -> None:
     plant = scenario.plant
     if callable(plant):
         plant = eqx.filter_eval_shape(lambda: start_and_world(scenario, checks.seeded(0))[1].plant)
-    if isinstance(plant, Plant):
-        raise ValueError(
-            "Regret needs a linear true plant: no best run is known for a jonc.Plant. Compare total costs."
-        )
+    if isinstance(plant, Plant) and against in ("Z", "X", "dac"):
+        raise ValueError(f"Regret against {against!r} needs a linear true plant. Measure it against 'clairvoyant'.")
     if against in ("Z", "X", "dac"):
         if scenario.bank is None or scenario.offsets is None:
             raise ValueError(f"Regret against {against!r} needs the scenario's bank= and offsets=.")
@@ -72,9 +71,9 @@ def check_benchmark(scenario: Scenario, against: Benchmark) -> None:
                 f"Regret against {against!r} is taken on the true plant, and the bank is not certified for that. "
                 "Measure it against 'clairvoyant'."
             )
-    if against not in ("Z", "X") and isinstance(scenario.costs, Cost):
-        raise ValueError(f"Regret against {against!r} needs quadratic costs; measure it against 'Z' or 'X'.")
-    actuators = [each.limits for each in (scenario.system, plant) if each is not None and each.limits is not None]
+    if against == "dac" and isinstance(scenario.costs, Cost):
+        raise ValueError(f"Regret against {against!r} needs quadratic costs; measure it against another benchmark.")
+    actuators = [each.limits for each in (scenario.system, plant) if isinstance(each, LinearSystem) and each.limits]
     if against == "limited" and not all(isinstance(limits, Box) for limits in actuators):
         raise ValueError("Regret against 'limited' needs the actuators' limits to be a Box.")
 
@@ -101,23 +100,20 @@ def benchmark_costs(
 def hindsight(scenario: Scenario, key: PRNGKeyArray, against: Benchmark) -> BestSteadyState | BestPolicy:
     check_benchmark(scenario, against)
     (x1, world), stream = start_and_world(scenario, key), scenario.stream(key)
-    system = world.plant or scenario.system
-    assert isinstance(system, LinearSystem)
-    inputs = _applicable(scenario.system, system) if against == "limited" else None
-    if against == "limited" and (inputs or world.state_limits):
-        return limited_of_stream(system, stream, x1, world.state_limits, inputs)
+    system = scenario.conditions(key)["plant"] if isinstance(world.plant, Plant) else world.plant or scenario.system
     if against in ("clairvoyant", "limited"):
-        return clairvoyant_of_stream(system, stream, x1)
-    assert scenario.bank is not None and scenario.offsets is not None
+        limits = (world.state_limits, _applicable(scenario.system, system)) if against == "limited" else (None, None)
+        return clairvoyant_of_stream(scenario.system, system, stream, x1, *limits)
+    assert isinstance(system, LinearSystem) and scenario.bank is not None and scenario.offsets is not None
     gains = scenario.bank.gains
     if against == "dac":
         return dac_of_stream(system, gains[0], stream, x1, 5, True)
     return best_of_stream(system, gains if against == "Z" else gains[:1], scenario.offsets, stream, None)
 
 
-def _applicable(model: LinearSystem, plant: LinearSystem) -> Any:
+def _applicable(model: LinearSystem, plant: TruePlant) -> Any:
     """The box of inputs that pass both the model's limits and the true plant's."""
-    first, second = model.limits, plant.limits
+    first, second = model.limits, plant.limits if isinstance(plant, LinearSystem) else None
     if isinstance(first, Box) and isinstance(second, Box):
         return Box(second.project(first.low), second.project(first.high))
     return first or second

@@ -11,9 +11,13 @@ disturbances. This keeps the feedback, and learns to forecast that term.
     u = −Kx + Φ(π + δ)     δ is the fixed correction that would have cost least so far, with a ridge toward 0
 
 It carries the state that each column of Φ would have caused, so the cost so far is an exact quadratic in δ.
+
+A `Cost` is modelled by one curvature, which bounds the Hessians met before the design, around an aim. The aim moves
+down the cost's slope by as much as the curvature at hand warrants, and stays where it is while the cost is flat.
 """
 
 import dataclasses
+from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
@@ -40,7 +44,8 @@ from jonc.numerics.linalg import (
     total,
 )
 from jonc.numerics.solvers import pivot_floor, solve, solve_raised, solve_semidefinite
-from jonc.problem.costs import Costs, expanded
+from jonc.planning.curvatures import bounded, covering
+from jonc.problem.costs import Costs, Curvature, Quadratic
 from jonc.problem.system import LinearSystem
 from jonc.status import Status, flag
 
@@ -59,6 +64,8 @@ class _Design(eqx.Module):
     from_slopes: Float[Array, "M N+M"]  # the input that constant slopes (q, r) of the cost call for
     from_disturbance: Float[Array, "M N"]
     curvature: Float[Array, "M M"]  # S, by which a miss in the input is charged
+    assumed: Curvature | None  # of a `Cost`
+    flexibility: Float[Array, "N+M N+M"] | None  # its inverse
 
 
 class _Sums(NamedTuple):
@@ -67,9 +74,9 @@ class _Sums(NamedTuple):
     hessian: Float[Array, "14 14"]
     gradient: Float[Array, " 14"]
     errors: Float[Array, " 14"]  # E
-    Q: Float[Array, "N N"]
-    R: Float[Array, "M M"]
-    seen: Float[Array, " 2*N+M"]  # the slopes (q, r), and the disturbance
+    curvature: Curvature
+    level: Float[Array, ""] | None  # the size of a `Cost`
+    seen: Float[Array, " 2*N+M"]  # the disturbance, and the slopes (q, r) at 0 or, for a `Cost`, the aim
 
 
 class _State(eqx.Module):
@@ -83,6 +90,7 @@ class _State(eqx.Module):
     correction: Float[Array, " 14"]  # δ
     idle: Float[Array, " N"]  # the state, had δ always been 0
     responses: Float[Array, "14 N"]  # what each column would have added to it
+    met: Float[Array, "N+M N+M"] | None  # the bound on the Hessians of a `Cost`
     recent: _Sums  # since the last `replan`
     earlier: RunningSum[_Sums]
 
@@ -110,18 +118,24 @@ class ForecastLQR(Controller):
 
     def init(self, setup: Setup, key: PRNGKeyArray) -> _State:
         (N, M), n = setup.system.B.shape, 2 * len(RATES)
-        zeros = _Sums(*map(jnp.zeros, [(n, n), n, n, (N, N), (M, M), 2 * N + M]))
+        general = not isinstance(setup.cost, Quadratic)
+        flat = jax.tree.map(jnp.zeros_like, setup.cost.curvature(jnp.zeros(N), jnp.zeros(M)))
+        blank, level = (flat.joint(), jnp.zeros(())) if general else (None, None)
+        zeros = _Sums(jnp.zeros((n, n)), jnp.zeros(n), jnp.zeros(n), flat, level, jnp.zeros(2 * N + M))
         return _State(
             system=setup.system,
             t=jnp.int32(0),
             stabilising=self._gain,
-            design=_Design(jnp.zeros((M, N)), jnp.zeros((M, N + M)), jnp.zeros((M, N)), jnp.zeros((M, M))),
-            averages=jnp.zeros((len(RATES) - 1, 2 * N + M)),
+            design=_Design(
+                jnp.zeros((M, N)), jnp.zeros((M, N + M)), jnp.zeros((M, N)), flat.R, flat if general else None, blank
+            ),
+            averages=jnp.zeros((len(RATES) - 1, len(zeros.seen))),
             columns=jnp.zeros((n, M)),
             trust=jnp.asarray(np.tile(ODDS / ODDS.sum(), 2), float),
             correction=jnp.zeros(n),
             idle=setup.x1,
             responses=jnp.zeros((n, N)),
+            met=blank,
             recent=zeros,
             earlier=RunningSum.zeros_like(zeros),
         )
@@ -142,30 +156,26 @@ class ForecastLQR(Controller):
         return dot(state.columns.T, state.trust + state.correction) - matvec(state.design.gain, x)
 
     def update(self, state: _State, step: Step) -> _State:
-        system, gain, t = state.system, state.design.gain, step.t + 1
-        Q, q, R, r = expanded(step.cost, step.x, step.u)
-        w = step.next_x - system.step(step.x, step.u)
+        system, t, N, w = state.system, step.t + 1, len(step.x), step.next_x - state.system.step(step.x, step.u)
+        (stabilising, design), curvature, met, level, told = _modelled(state, step)
 
         # With the correction δ, the state would be `idle + responsesᵀ δ`, and the input `idle_input + inputsᵀ δ`.
-        idle_input = dot(state.columns.T, state.trust) - matvec(gain, state.idle)
-        inputs = state.columns - matmul(state.responses, gain.T)
-        hessian = congruence(Q, state.responses.T) + congruence(R, inputs.T)
-        gradient = dot(state.responses, matvec(Q, state.idle) + q) + dot(inputs, matvec(R, idle_input) + r)
+        idle_input = dot(state.columns.T, state.trust) - matvec(state.design.gain, state.idle)
+        inputs = state.columns - matmul(state.responses, state.design.gain.T)
+        in_state, in_input = step.cost.gradient(state.idle, idle_input)
+        hessian = curvature.along(state.responses.T, inputs.T)
+        gradient = dot(state.responses, in_state) + dot(inputs, in_input)
         responses = matmul(state.responses, system.A.T) + matmul(inputs, system.B.T)
 
-        def redesigned() -> tuple[Array, _Design]:
-            return _designed(system, (state.sums.Q + Q) / t, (state.sums.R + R) / t, state.stabilising)
-
-        stabilising, design = loops.cond(t & (t - 1) == 0, redesigned, lambda: (state.stabilising, state.design))
-        seen, rates = jnp.concatenate([q, r, w]), jnp.maximum(jnp.asarray(RATES[:-1], float), 1 / t.astype(float))
+        seen = jnp.concatenate([w, told])
+        rates = jnp.maximum(jnp.asarray(RATES[:-1], float), 1 / t.astype(float))
         averages = state.averages + rates[:, None] * (seen - state.averages)
-        slopes, disturbances = jnp.split(
-            jnp.vstack([averages, (state.sums.seen + seen) / t]), [len(q) + len(r)], axis=1
-        )
+        disturbances, told = jnp.split(jnp.vstack([averages, (state.sums.seen + seen) / t]), [N], axis=1)
+        slopes = told if met is None else -matmul(told, curvature.joint())
         columns = jnp.vstack([matmul(slopes, design.from_slopes.T), matmul(disturbances, design.from_disturbance.T)])
         newest = jnp.vstack([jnp.broadcast_to(half[0], half.shape) for half in jnp.split(columns, 2)])
         errors = quadratic_form(design.curvature, newest - state.columns)
-        recent = jax.tree.map(jnp.add, state.recent, _Sums(hessian, gradient, errors, Q, R, seen))
+        recent = jax.tree.map(jnp.add, state.recent, _Sums(hessian, gradient, errors, curvature, level, seen))
         return dataclasses.replace(
             state,
             t=t,
@@ -176,6 +186,7 @@ class ForecastLQR(Controller):
             trust=_trust(state.earlier.value.errors + recent.errors, t),
             idle=system.step(state.idle, idle_input, w),
             responses=responses,
+            met=met,
             recent=recent,
         )
 
@@ -183,7 +194,7 @@ class ForecastLQR(Controller):
         return ForecastInfo(state.design.gain, state.trust + state.correction)
 
     def status(self, state: _State) -> Int[Array, ""]:
-        return flag(_flat(state.sums.Q, state.sums.R), Status.FLAT)
+        return flag(state.sums.curvature.is_flat, Status.FLAT)
 
 
 def _trust(errors: Float[Array, " 14"], t: Int[Array, ""]) -> Float[Array, " 14"]:
@@ -195,15 +206,39 @@ def _trust(errors: Float[Array, " 14"], t: Int[Array, ""]) -> Float[Array, " 14"
     return jnp.concatenate([odds(half) for half in jnp.split(errors, 2)])
 
 
-def _flat(Q: Float[Array, "N N"], R: Float[Array, "M M"]) -> Array:
-    return total(diagonal(Q)) + total(diagonal(R)) == 0
+def _modelled(state: _State, step: Step) -> tuple:
+    """The design, the cost's curvature, the bound and the level of a `Cost`, and the slopes or the aim."""
+    cost, t, N, sums = step.cost, step.t + 1, len(step.x), state.sums
+
+    def design_for(curvature: Callable[[], Curvature]) -> tuple[Array, _Design]:
+        return loops.cond(
+            t & (t - 1) == 0, lambda: _designed(state, curvature()), lambda: (state.stabilising, state.design)
+        )
+
+    own = cost.curvature(step.x, step.u)
+    if state.met is None:
+        slopes = jnp.concatenate(cost.gradient(jnp.zeros_like(step.x), jnp.zeros_like(step.u)))
+        mean = design_for(lambda: jax.tree.map(lambda old, new: (old + new) / t, sums.curvature, own))
+        return mean, own, None, None, slopes
+    met, slopes = covering(state.met, own.joint()), jnp.concatenate(cost.gradient(step.x, step.u))
+    level = jnp.abs(cost(step.x, step.u))
+    usual = jnp.maximum(level, (sums.level + level) / t)
+    stabilising, design = design_for(lambda: Curvature.of(bounded(met, slopes, usual), N))
+    point, downhill = jnp.concatenate([step.x, step.u]), matvec(design.flexibility, slopes)
+    descent = dot(slopes, downhill)
+    # The share of the assumed curvature that is here. It is never so small that the model promises more than the cost.
+    share = jnp.maximum(ratio(quadratic_form(own.joint(), downhill), descent), ratio(descent, 2 * level))
+    kept = jnp.where(t > 1, (1 - share).clip(0), 0) * (state.averages[0, N:] - point)
+    return (stabilising, design), design.assumed, met, level, point + kept - downhill / share.clip(1)
 
 
-def _designed(system: LinearSystem, Q: Array, R: Array, start: Float[Array, "M N"]) -> tuple[Array, _Design]:
-    A, B, flat = system.A, system.B, _flat(Q, R)
-    gain, P, _ = riccati.improved((A, B, Q + flat * jnp.eye(len(A)), R), start, steps=40, ridge=RIDGE)
-    effect = congruence(P, B)
-    inverse = solve_semidefinite(R + effect + RIDGE * jnp.eye(len(R)) * effect, jnp.eye(len(R)))
-    ahead = jnp.where(flat, 0, matmul(inverse, solve(jnp.eye(len(A)) - system.closed_loop(gain), B).T))
+def _designed(state: _State, cost: Curvature) -> tuple[Array, _Design]:
+    system, (Q, R, S), flat, (N, M) = state.system, cost, cost.is_flat, state.system.B.shape
+    problem = system.A, system.B, Q + flat * jnp.eye(N), R, S
+    gain, P, _ = riccati.improved(problem, state.stabilising, steps=40, ridge=RIDGE)
+    effect = congruence(P, system.B)
+    inverse = solve_semidefinite(R + effect + RIDGE * jnp.eye(M) * effect, jnp.eye(M))
+    ahead = jnp.where(flat, 0, matmul(inverse, solve(jnp.eye(N) - system.closed_loop(gain), system.B).T))
     from_slopes = jnp.hstack([-ahead, matmul(ahead, gain.T) - jnp.where(flat, 0, inverse)])
-    return gain, _Design(gain, from_slopes, -matmul(ahead, P), R + effect)
+    assumed = (None, None) if state.met is None else (cost, solve_semidefinite(cost.joint(), jnp.eye(N + M)))
+    return gain, _Design(gain, from_slopes, -matmul(ahead, P), R + effect, *assumed)

@@ -5,6 +5,7 @@
 Q and R are fixed. The slopes q̄ and r̄ of the costs seen, and the disturbance ŵ, are running averages.
 """
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
@@ -12,7 +13,6 @@ from jonc.controllers import grids
 from jonc.controllers.controller import AroundGain, Setup, Step
 from jonc.numerics.linalg import RunningSum, congruence, matmul, matvec
 from jonc.numerics.solvers import solve, solve_semidefinite
-from jonc.problem.costs import expanded
 from jonc.problem.system import LinearSystem
 
 State = tuple[LinearSystem, Float[Array, "M 2*N+M"], RunningSum]  # the model, v's map, and (q̄, r̄, ŵ)
@@ -42,7 +42,8 @@ class TrackingLQR(AroundGain):
 
     def update(self, state: State, step: Step) -> State:
         (system, to_offset, averages), (M, N) = state, self.gain.shape
-        _, q, _, r = expanded(step.cost, step.x, step.u)
+        Q, R, _ = step.cost.curvature(step.x, step.u)  # a cross term counts by its present slope
+        q, r = jax.tree.map(jnp.subtract, step.cost.gradient(step.x, step.u), (matvec(Q, step.x), matvec(R, step.u)))
         seen = jnp.concatenate([q, r, step.next_x - system.step(step.x, step.u)])
         rates = jnp.maximum(jnp.where(jnp.arange(2 * N + M) < N + M, self.rates[0], self.rates[1]), 1 / (step.t + 1.0))
         return system, to_offset, averages.toward(seen, rates)

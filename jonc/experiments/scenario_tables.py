@@ -15,7 +15,7 @@ from jonc.experiments.signal_tables import signal_or_array, take, take_kind
 from jonc.experiments.sources import Sources
 from jonc.files.plant_files import make_plant, read_plant
 from jonc.gains.bank import GainBank
-from jonc.naming import arguments_for, match, matched_keys
+from jonc.naming import arguments_for, match, matched_keys, plain
 from jonc.problem import smooth_costs
 from jonc.problem.costs import Cost, Costs, Quadratic
 from jonc.problem.plant import Plant as NonlinearPlant
@@ -28,7 +28,16 @@ from jonc.sweeps.recipes import weight_matrix
 from jonc.sweeps.study import blamed_on
 
 _PROBLEM_KEYS = {"plant", "bank", "offsets", "costs", "disturbances"}
-SCENARIO_KEYS = {"scenario", "horizon", "noise", "true_plant", "state_limits", "disturbance_limits", *_PROBLEM_KEYS}
+SCENARIO_KEYS = {
+    "scenario",
+    "horizon",
+    "noise",
+    "true_plant",
+    "model",
+    "state_limits",
+    "disturbance_limits",
+    *_PROBLEM_KEYS,
+}
 
 
 class ScenarioBuilder:
@@ -45,6 +54,7 @@ class ScenarioBuilder:
         makers: dict[str, Callable] = {
             "noise": lambda table: signal_or_array(self.sources, table, (system.output_size,), file),
             "true_plant": lambda table: self._true_plant(dict(table), system, file),
+            "model": lambda table: self._own_plant(dict(table), file),
             "state_limits": lambda table: self._limits(table, file),
             "disturbance_limits": lambda table: self._region(table, file),
         }
@@ -71,14 +81,16 @@ class ScenarioBuilder:
         }
         return {key: makers[key](entry) for key, entry in matched_keys(value, makers).items()}
 
+    def _own_plant(self, table: Table, file: str | None) -> NonlinearPlant:
+        fn, params = self.sources.imported(take(table, "import")), matched_keys(table, ["params"]).get("params", {})
+        values = {key: signal_or_array(self.sources, value, (), file) for key, value in dict(params).items()}
+        return NonlinearPlant(
+            fn, {k: v if isinstance(v, Signal) or not np.ndim(v) else signals.constant(v) for k, v in values.items()}
+        )
+
     def _true_plant(self, table: Table, model: LinearSystem, file: str | None) -> Any:
-        if (name := take(table, "import")) is not None:
-            params = matched_keys(table, ["params"]).get("params", {})
-            values = {key: signal_or_array(self.sources, value, (), file) for key, value in dict(params).items()}
-            steady = {
-                key: v if isinstance(v, Signal) or np.ndim(v) == 0 else signals.constant(v) for key, v in values.items()
-            }
-            return NonlinearPlant(self.sources.imported(name), steady)
+        if "import" in map(plain, table):
+            return self._own_plant(table, file)
         error = take(table, "error")
         plant = self._system(section(Plant, table)) if table else model
         return (
@@ -159,8 +171,12 @@ class ScenarioBuilder:
     def _costs(self, table: Table, system: LinearSystem, file: str | None) -> Costs:
         N, M = system.B.shape
 
-        def quadratic(Q: Any = 1.0, target: Any = 0.0, R: Any = None, linear: Any = None) -> Quadratic:
-            return Quadratic(weight_matrix(Q, N), target, None if R is None else weight_matrix(R, M), linear)
+        def quadratic(
+            Q: Any = 1.0, target: Any = 0.0, R: Any = None, linear: Any = None, cross: Any = None
+        ) -> Quadratic:
+            return Quadratic(
+                weight_matrix(Q, N), target, None if R is None else weight_matrix(R, M), linear, cross=cross
+            )
 
         kinds: dict[str, Callable] = {"quadratic": quadratic, "python": self._own_cost}
         kinds |= {name: getattr(smooth_costs, name) for name in ("huber", "smooth_absolute", "comfort_band")}
@@ -169,7 +185,9 @@ class ScenarioBuilder:
             fn = self.sources.imported(take(table, "import"))
             return self._own_cost(fn, N, file, **arguments_for(self._own_cost, table, supplied=("fn", "N", "file")))
         arguments = arguments_for(kinds[kind], table)
-        matrices = {name: self.sources.array(arguments.pop(name), file) for name in ("Q", "R") if name in arguments}
+        matrices = {
+            name: self.sources.array(arguments.pop(name), file) for name in ("Q", "R", "cross") if name in arguments
+        }
         return kinds[kind](
             **matrices, **{name: signal_or_array(self.sources, value, (N,), file) for name, value in arguments.items()}
         )

@@ -91,6 +91,7 @@ class Experiment(_Section):
     disturbances: Table | None = None
     noise: Table | None = None
     true_plant: Table | None = None
+    model: Table | None = None
     state_limits: Limits | None = None
     disturbance_limits: Region | None = None
     controllers: Annotated[dict[str, Table], Field(min_length=1)]

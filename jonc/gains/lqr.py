@@ -40,7 +40,7 @@ def weight(name: str, value: Any, size: int) -> Any:
 
 @jax.jit
 def compiled_lqr(A: Array, B: Array, Q: Array, R: Array) -> tuple[Float[Array, "M N"], Float[Array, "N N"]]:
-    gain, cost, _ = riccati.improved((A, B, Q, R), riccati.stabilising(A, B), steps=100)
+    gain, cost, _ = riccati.improved((A, B, Q, R, None), riccati.stabilising(A, B), steps=100)
     solved = riccati.decays(A - matmul(B, gain))
     return jnp.where(solved, gain, jnp.nan), jnp.where(solved, cost, jnp.nan)
 

@@ -1,7 +1,7 @@
 """The Riccati equation in compiled code, by Newton's method from a stabilising gain (Hewer's iteration).
 
-    P = Σ_j (A_Kʲ)ᵀ (Q + KᵀRK) A_Kʲ         the cost of the gain K
-    K ← (R + BᵀPB)⁻¹ BᵀPA                   the best gain against that cost
+    P = Σ_j (A_Kʲ)ᵀ (Q + KᵀRK − SK − KᵀSᵀ) A_Kʲ     the cost of the gain K
+    K ← (R + BᵀPB)⁻¹ (BᵀPA + Sᵀ)                     the best gain against that cost
 
 Every iterate stabilises, and none depends on units. At the solution the step has no first derivative in K, so one more
 step from there has the solution's derivative, and two have its second.
@@ -20,7 +20,7 @@ from jonc.numerics.solvers import solve, solve_semidefinite
 
 Square = Float[Array, "N N"]
 Gain = Float[Array, "M N"]
-Problem = tuple[Square, Float[Array, "N M"], Square, Float[Array, "M M"]]  # A, B, Q and R
+Problem = tuple[Square, Float[Array, "N M"], Square, Float[Array, "M M"], Any]  # A, B, Q, R, and S or None
 _DOUBLINGS = 30  # which sum 2³⁰ steps
 
 
@@ -34,16 +34,16 @@ def improved(problem: Problem, gain: Gain, *, steps: int, ridge: float = 0.0) ->
     def newton(state: tuple[Gain, Square, Gain, Array]) -> tuple[tuple, Array]:
         known, cost, gain, first = state
         R = fixed[3] + ridged * congruence(cost, fixed[1])
-        P, decays = _cost_of((*fixed[:3], R), gain, _until_settled)
+        P, decays = _cost_of((*fixed[:3], R, fixed[4]), gain, _until_settled)
         moved = (jnp.abs(P - cost) * ratio(1.0, _scales(P))).sum() > 100 * len(P) * epsilon()
         known, P = loops.chosen(decays, (gain, P), (known, cost))
-        return (known, P, _best_gain((*fixed[:3], R), P), jnp.array(False)), decays & (moved | first)
+        return (known, P, _best_gain((*fixed[:3], R, fixed[4]), P), jnp.array(False)), decays & (moved | first)
 
     start = gain, jnp.zeros_like(fixed[0]), gain, jnp.array(True)
     (gain, P, _, _), going = searched(loops.iterate(newton, start, steps))
     for _ in range(2):
-        A, B, Q, R = problem
-        charged = A, B, Q, R + ridged * congruence(P, B)
+        A, B, Q, R, S = problem
+        charged = A, B, Q, R + ridged * congruence(P, B), S
         again = _cost_of(charged, gain, _every_doubling)[0]
         gain, P = with_derivatives_of((_best_gain(charged, again), again), (gain, P))
     return gain, P, ~going
@@ -62,7 +62,7 @@ def stabilising(A: Square, B: Float[Array, "N M"]) -> Gain:
         return (F, G, H), _large(F)
 
     (_, _, P), _ = loops.iterate(double, (A, matmul(B, B.T), identity), _DOUBLINGS, _large(A))
-    return e[:, None] * _best_gain((A, B, identity, jnp.eye(len(e))), P) / d
+    return e[:, None] * _best_gain((A, B, identity, jnp.eye(len(e)), None), P) / d
 
 
 def decays(loop: Square) -> Bool[Array, ""]:
@@ -70,12 +70,13 @@ def decays(loop: Square) -> Bool[Array, ""]:
 
 
 def _best_gain(problem: Problem, P: Square) -> Gain:
-    A, B, _, R = problem
-    return solve_semidefinite(R + congruence(P, B), matmul(B.T, matmul(P, A)))
+    A, B, _, R, S = problem
+    return solve_semidefinite(R + congruence(P, B), matmul(B.T, matmul(P, A)) + (0 if S is None else S.T))
 
 
 def _cost_of(problem: Problem, gain: Gain, summed: Any) -> tuple[Square, Bool[Array, ""]]:
-    A, B, Q, R = problem
+    A, B, Q, R, S = problem
+    Q = Q if S is None else Q - 2 * matmul(S, gain)  # whose symmetric part is all that counts
     power, P = summed(A - matmul(B, gain), Q + congruence(R, gain))
     return (P + P.T) / 2, ~_large(power)
 

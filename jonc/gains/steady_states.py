@@ -55,10 +55,13 @@ class Subspace(eqx.Module):
         """A gradient in (z, u), as a gradient in y."""
         return matvec(self.state_basis.T, in_state) + matvec(self.input_basis.T, in_input)
 
-    def hessian_of(self, Q: Float[Array, "N N"], R: Float[Array, "M M"] | None) -> Float[Array, "M M"]:
-        """The Hessian of `zᵀQz + uᵀRu` in y."""
+    def hessian_of(
+        self, Q: Float[Array, "N N"], R: Float[Array, "M M"] | None, cross: Array | None
+    ) -> Float[Array, "M M"]:
+        """The Hessian of `zᵀQz + uᵀRu + 2 zᵀ cross u` in y."""
         half = congruence(Q, self.state_basis)
         half = half if R is None else half + congruence(R, self.input_basis)
+        half = half if cross is None else half + 2 * matmul(self.state_basis.T, matmul(cross, self.input_basis))
         return half + half.T
 
 

@@ -27,11 +27,12 @@ def in_blocks(
     """`run` on each block of steps in turn, each after `before(carry)`. The last block may be short.
 
     `before` holds the oracle, and is most of the program. So that it is compiled once, the loop takes one more turn
-    for a short block, in which it runs `before` alone. An accelerator would wait at that branch in every turn.
+    for a short block, in which it runs `before` alone. An accelerator waits at that branch, so there
+    only long blocks do this.
     """
     count, rest = divmod(length, block)
     whole, parts = count * block, []
-    extra = bool(count and rest and before) and not on_accelerator()
+    extra = bool(count and rest and before) and (block >= 16 or not on_accelerator())
     prepare = before or (lambda carry: carry)
     if count:
 

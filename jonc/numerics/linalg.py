@@ -99,7 +99,7 @@ def precise_matmul(a: Float[Array, "m k"], b: Float[Array, "k n"]) -> Float[Arra
     return coarse.sum(-1) + ((exact - coarse) + (a - short_a) * b + short_a * (b - short_b)).sum(-1)
 
 
-def quadratic_form(matrix: Float[Array, "n n"], vectors: Float[Array, "... n"]) -> Float[Array, "..."]:
+def quadratic_form(matrix: Float[Array, "... n n"], vectors: Float[Array, "... n"]) -> Float[Array, "..."]:
     """`vᵀ matrix v` for each v."""
     return dot(vectors, matvec(matrix, vectors))
 

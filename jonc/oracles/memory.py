@@ -41,7 +41,7 @@ def empty_memory(subspace: Subspace, cost: Costs, horizon: int, *, surrogate: bo
     N, M = subspace.state_basis.shape
     zeros = jnp.zeros(N), jnp.zeros(M)
     if isinstance(cost, Quadratic) or surrogate:
-        curvature = _zeroed((cost.Q, cost.R)) if isinstance(cost, Quadratic) else jnp.zeros((M, M))
+        curvature = _zeroed((cost.Q, cost.R, cost.cross)) if isinstance(cost, Quadratic) else jnp.zeros((M, M))
         return Summary(subspace, zeros, curvature, RunningSum.zeros_like(QuadraticObjective(jnp.eye(M), zeros[1])))
     (varying, fixed), room = split_time(cost), -(-horizon // BLOCK) * BLOCK
     rows = jax.tree.map(lambda leaf: jnp.zeros((room, *leaf.shape), leaf.dtype), TranslatedCost(varying, *zeros))
@@ -52,12 +52,12 @@ def empty_memory(subspace: Subspace, cost: Costs, horizon: int, *, surrogate: bo
 class Summary(Memory):
     """The sum of each batch's second-order expansion. It is exact for quadratic costs, and a surrogate for others."""
 
-    batch_curvature: PyTree  # the sums of Q and R, or for another cost its Hessian in y
+    batch_curvature: PyTree  # the sums of Q, R and cross, or for another cost its Hessian in y
     closed: RunningSum[QuadraticObjective]
 
     def add(self, t: Int[Array, ""], cost: TranslatedCost, y: Point, discount: Factor) -> Self:
         if isinstance(cost.cost, Quadratic):
-            curvature = cost.cost.Q, cost.cost.R
+            curvature = cost.cost.Q, cost.cost.R, cost.cost.cross
         else:
             curvature = jax.jacfwd(lambda y: self.subspace.pull_back(*cost.gradient(*self.subspace(y))))(y)
         added = super().add(t, cost, y, discount)

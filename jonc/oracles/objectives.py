@@ -129,7 +129,7 @@ def restricted(cost: Costs, subspace: Subspace) -> Objective:
         raise ValueError("An oracle takes one step's cost, such as costs.at(t); for a sum, use best_steady_state.")
     if isinstance(cost, Quadratic):
         slope = subspace.pull_back(*cost.gradient(*subspace(jnp.zeros(len(subspace.input_basis)))))
-        return QuadraticObjective(subspace.hessian_of(cost.Q, cost.R), slope)
+        return QuadraticObjective(subspace.hessian_of(cost.Q, cost.R, cost.cross), slope)
     return SmoothObjective(Partial(_cost_at, cost, subspace), convex=cost.convex)
 
 

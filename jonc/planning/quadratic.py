@@ -1,10 +1,8 @@
 """The inputs that cost least over a horizon, within limits, for a linear plant and quadratic costs.
 
-    minimise  Σ_t ½ xᵀQ_t x + q_t·x + ½ uᵀR_t u + r_t·u  +  ½ xᵀP x + p·x at the end,     x' = A x + B u + w_t
-
-Without limits, this is one Riccati recursion. With them, a primal-dual interior-point method takes Newton steps, each
-of which is that recursion again, with the limits folded into Q and R as quadratic penalties. Derivatives come from one
-more recursion with the last penalties, and not from the iterations.
+A primal-dual interior-point method takes Newton steps, each of which is a Riccati recursion with the limits folded into
+Q and R as quadratic penalties. Derivatives come from one more recursion with the last penalties, and not from the
+iterations.
 
 Each row is measured by its compliance c: moving its value by e from the free plan costs at least `e² / 2c`. So neither
 units nor a far bound change the iterations.
@@ -14,47 +12,44 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jonc._xla.recomputing import searched
 from jonc.numerics import loops
-from jonc.numerics.linalg import congruence, dot, epsilon, frozen, matmul, matvec, quadratic_form, with_derivatives_of
-from jonc.numerics.solvers import semidefinite_inverse
+from jonc.numerics.linalg import dot, epsilon, frozen, quadratic_form, ratio, with_derivatives_of
+from jonc.planning import sweep
+from jonc.planning.sweep import Pair, Stages
+from jonc.problem.polytopes import Limits, inequalities
 
-Pair = tuple[Array, Array]  # a part for the states after each step, and a part for the inputs
 _FAR = 1e4  # times the worst breach of the free plan. A row that is farther is brought that near.
-
-
-class Stages(NamedTuple):
-    """Each step's cost, on its input and on the state that it leads to."""
-
-    Q: Float[Array, "T N N"]
-    q: Float[Array, "T N"]
-    R: Float[Array, "T M M"]
-    r: Float[Array, "T M"]
-    w: Float[Array, "T N"]
+_ENOUGH = 14  # Newton steps, which nearly always do in float32
 
 
 class Rows(NamedTuple):
     """`H z ≤ h` at every step. Breaking a row by e costs `e² / (2 · softness)`, so a `softness` of 0 makes it hard."""
 
     H: Float[Array, "rows n"]
-    h: Float[Array, " rows"]
+    h: Float[Array, "*T rows"]
     softness: Float[Array, " rows"]
+
+    @classmethod
+    def of(cls, region: Limits | None, size: int, softness: ArrayLike = 0.0) -> "Rows":
+        H, h = inequalities(region, size)
+        return cls(H, h, jnp.broadcast_to(jnp.asarray(softness, float), h.shape))
+
+
+Bounds = tuple[Rows, Rows]  # on the states after each step, and on the inputs. Either may have no rows.
 
 
 class Plan(NamedTuple):
-    states: Float[Array, "T N"]  # after each step
-    inputs: Float[Array, "T M"]
+    """For the rows that bind, `½ weight · (H z − h + clearance)²` has the slope of the row's Lagrange multiplier."""
+
+    path: Pair
     solved: Bool[Array, ""]
-
-
-class _Rule(NamedTuple):
-    """The best input is `k − Kx`, and a miss of it by e costs `½ eᵀ inverse⁻¹ e`."""
-
-    K: Float[Array, "*T M N"]
-    k: Float[Array, "*T M"]
-    inverse: Float[Array, "*T M M"]
+    weights: Float[Array, "T rows"]
+    clearances: Float[Array, "T rows"]
+    multipliers: Float[Array, "T rows"]
 
 
 class _Iterate(NamedTuple):
@@ -65,121 +60,103 @@ class _Iterate(NamedTuple):
     left: Float[Array, ""]  # the share of the first residual that remains
 
 
-def plan(A: Array, B: Array, x1: Array, stages: Stages, limits: tuple[Rows, Rows], *, steps: int) -> Plan:
-    """`limits` are on the states and on the inputs, and either may have no rows."""
-    if not any(len(rows.h) for rows in limits):
-        return Plan(*_free_plan(A, B, x1, stages), jnp.array(True))
-    found, weights, clearances, solved = searched(_interior_point(*frozen((A, B, x1, stages, limits)), steps))
-    edges = jnp.where(weights > 0, jnp.concatenate([rows.h for rows in limits]) - clearances, 0)
-    softness = jnp.concatenate([rows.softness for rows in limits])
-    weights = weights / (1 + weights * (softness - frozen(softness)))  # the same, with their slope in the softness
-    states, inputs = with_derivatives_of(_free_plan(A, B, x1, _penalised(stages, limits, weights, edges)), found)
-    return Plan(states, inputs, solved)
+def plan(x1: Float[Array, " N"], stages: Stages, bounds: Bounds, *, steps: int) -> Plan:
+    if not any(len(rows.H) for rows in bounds):
+        path, none = sweep.free_plan(x1, stages), jnp.zeros((len(stages.w), 0))
+        return Plan(path, jnp.isfinite(path[1]).all(), none, none, none)
+    found = searched(_interior_point(*frozen((x1, stages, bounds)), steps))
+    return found._replace(path=with_derivatives_of(sweep.free_plan(x1, on_face(stages, bounds, found)), found.path))
 
 
-def _rules(A: Array, B: Array, stages: Stages) -> _Rule:
-    def backward(to_go: Pair, stage: Stages) -> tuple[Pair, _Rule]:
-        P, p, R, r = to_go[0] + stage.Q, to_go[1] + stage.q, stage.R, stage.r
-        PB, ahead = matmul(P, B), p + matvec(P, stage.w)
-        inverse = semidefinite_inverse(R + matmul(B.T, PB))
-        K, k = matmul(inverse, matmul(PB.T, A)), -dot(inverse, r + matvec(B.T, ahead))
-        loop = A - matmul(B, K)
-        later = congruence(P, loop) + congruence(R, K)  # this form stays semidefinite
-        return (later, matvec(loop.T, ahead) - matvec(K.T, r)), _Rule(K, k, inverse)
-
-    return loops.scan(backward, (jnp.zeros_like(A), jnp.zeros(len(A))), stages, reverse=True)[1]
+def on_face(stages: Stages, bounds: Bounds, found: Plan) -> Stages:
+    """Stages whose free plan is the one that was found, and moves with the data as that does."""
+    softness, h = jnp.concatenate([rows.softness for rows in bounds]), _levels(bounds, len(stages.w))
+    weights = found.weights / (1 + found.weights * (softness - frozen(softness)))  # with their slope in the softness
+    return _penalised(stages, bounds, weights, jnp.where(found.weights > 0, h - found.clearances, 0))
 
 
-def _followed(A: Array, B: Array, x1: Array, rules: _Rule, w: Float[Array, "T N"]) -> Pair:
-    def forward(x: Array, this: tuple[_Rule, Array]) -> tuple[Array, Pair]:
-        rule, w = this
-        u = rule.k - matvec(rule.K, x)
-        x = matvec(A, x) + matvec(B, u) + w
-        return x, (x, u)
-
-    return loops.scan(forward, x1, (rules, w))[1]
+def excesses(bounds: Bounds, path: Pair) -> Float[Array, "T rows"]:
+    return _values(bounds, path) - _levels(bounds, len(path[0]))
 
 
-def _free_plan(A: Array, B: Array, x1: Array, stages: Stages) -> Pair:
-    return _followed(A, B, x1, _rules(A, B, stages), stages.w)
+def _values(bounds: Bounds, path: Pair) -> Float[Array, "T rows"]:
+    parts = [dot(rows.H, z[:, None]) for rows, z in zip(bounds, path, strict=True) if len(rows.H)]
+    return jnp.concatenate(parts or [path[0][:, :0]], axis=1)
 
 
-def _compliances(A: Array, B: Array, rules: _Rule, limits: tuple[Rows, Rows]) -> Float[Array, "T rows"]:
-    """The diagonal of `H (the cost's Hessian)⁻¹ Hᵀ`. It is the variance of each row if the cost is a log density."""
-
-    def forward(X: Array, rule: _Rule) -> tuple[Array, Array]:
-        U = congruence(X, rule.K.T) + rule.inverse
-        X = congruence(X, (A - matmul(B, rule.K)).T) + congruence(rule.inverse, B.T)
-        return X, jnp.concatenate([quadratic_form(each, rows.H) for each, rows in zip((X, U), limits, strict=True)])
-
-    return loops.scan(forward, jnp.zeros_like(A), rules)[1]
+def _levels(bounds: Bounds, steps: int) -> Float[Array, "T rows"]:
+    return jnp.concatenate([jnp.broadcast_to(rows.h, (steps, len(rows.H))) for rows in bounds], axis=1)
 
 
-def _values(limits: tuple[Rows, Rows], path: Pair) -> Float[Array, "T rows"]:
-    parts = [dot(rows.H, z[:, None]) for rows, z in zip(limits, path, strict=True) if len(rows.h)]
-    return jnp.concatenate(parts, axis=1)
-
-
-def _penalised(stages: Stages, limits: tuple[Rows, Rows], weights: Array, edges: Array) -> Stages:
+def _penalised(stages: Stages, bounds: Bounds, weights: Array, edges: Array) -> Stages:
     """The costs plus `½ weight · (H z − edge)²` for each row."""
     parts, first = list[Array](), 0
-    for rows, curvature, slope in zip(limits, (stages.Q, stages.R), (stages.q, stages.r), strict=True):
-        weight, edge = weights[:, first : first + len(rows.h)], edges[:, first : first + len(rows.h)]
-        if len(rows.h):
+    for rows, curvature, slope in zip(bounds, (stages.Q, stages.R), (stages.q, stages.r), strict=True):
+        weight, edge = weights[:, first : first + len(rows.H)], edges[:, first : first + len(rows.H)]
+        if len(rows.H):
             curvature = curvature + dot(rows.H.T[:, None] * rows.H.T, weight[:, None, None])
             slope = slope - dot(rows.H.T, (weight * edge)[:, None])
-        parts, first = [*parts, curvature, slope], first + len(rows.h)
-    return Stages._make([*parts, stages.w])
+        parts, first = [*parts, curvature, slope], first + len(rows.H)
+    return stages._replace(**dict(zip("QqRr", parts, strict=True)))
 
 
-def _interior_point(A: Array, B: Array, x1: Array, stages: Stages, limits: tuple[Rows, Rows], steps: int) -> tuple:
+def _about(stages: Stages, change: Pair) -> Stages:
+    """The problem in a further change, for a plan that is already this far from the free one."""
+    x, u = change
+    q, r = dot(stages.Q, x[:, None]), dot(stages.R, u[:, None])
+    if stages.S is not None:  # which joins each input to the state before it
+        q, r = q.at[:-1].add(dot(stages.S[1:], u[1:, None])), r.at[1:].add(dot(stages.S[1:].mT, x[:-1, None]))
+    return stages._replace(q=q, r=r, w=jnp.zeros_like(q))
+
+
+def _interior_point(x1: Array, stages: Stages, bounds: Bounds, steps: int) -> Plan:
     """It solves `H z − softness · multiplier + slack = h` and `multiplier · slack = 0`, with both above 0.
 
     The unknown z is the change from the free plan, so that a distant set point or start takes no digits from it.
     """
-    h, softness = (jnp.concatenate(parts) for parts in zip(*((rows.h, rows.softness) for rows in limits), strict=True))
-    tolerance, rules = max(100 * epsilon(), 1e-10), _rules(A, B, stages)
-    free, at_rest = _followed(A, B, x1, rules, stages.w), jnp.zeros_like(x1)
-    change = stages._replace(q=0 * stages.q, r=0 * stages.r, w=0 * stages.w)
+    softness, tolerance = jnp.concatenate([rows.softness for rows in bounds]), max(100 * epsilon(), 1e-10)
+    free = sweep.followed(x1, stages, rules := sweep.rules(stages))
 
-    compliance = _compliances(A, B, rules, limits)
+    spreads = zip(sweep.spreads(stages, rules), bounds, strict=True)
+    compliance = jnp.hstack([quadratic_form(each[:, None], rows.H) for each, rows in spreads if len(rows.H)])
     compliance = jnp.maximum(compliance, 1e-4 * compliance.max(axis=0))
-    clear = h - _values(limits, free)
-    movable = compliance > 0
+    clear, movable = -excesses(bounds, free), compliance > 0
     inside, stuck = ~(jnp.where(movable, -clear, 0).max() > 0), (~movable & (clear < 0) & (softness == 0)).any()
     spread = jnp.sqrt(jnp.where(movable, compliance + softness, 1))
     breach = jnp.where(inside, 1, jnp.where(movable, -clear / spread, 0).max())
     size = breach * spread  # the unit of each slack
     clear = jnp.where(movable, jnp.minimum(clear, _FAR * size), _FAR * size)
     # Multipliers are held near their last values by this much, which bounds the penalties, and so their rounding.
-    damping = DAMP * epsilon() ** 0.5 * jnp.where(movable, compliance, 1)
+    # A large penalty on an input only adds to its own curvature, so those are held far less.
+    holds = np.repeat([0.1, 1e-5], [len(rows.H) for rows in bounds]) * epsilon() ** 0.5
+    damping = jnp.asarray(holds, float) * jnp.where(movable, compliance, 1)
 
     def newton(now: _Iterate) -> tuple[_Iterate, Array]:
         path, slack, multiplier, aim, left = now
         barrier, yielding = aim / multiplier, slack + (softness + damping) * multiplier
-        weights, edges = multiplier / yielding, clear - (barrier + slack + damping * multiplier)
-        proposed = _free_plan(A, B, at_rest, _penalised(change, limits, weights, edges))
+        residual = _values(bounds, path) - softness * multiplier + barrier - clear
+        penalised = _penalised(_about(stages, path), bounds, multiplier / yielding, -residual - yielding)
+        move = sweep.free_plan(jnp.zeros_like(x1), penalised)
         # The shares by which a whole step would raise each multiplier and each slack.
-        dearer = (_values(limits, proposed) - edges) / yielding - 1
+        dearer = (_values(bounds, move) + residual) / yielding
         looser = barrier / slack - 1 - dearer
         length = 1 / jnp.maximum(jnp.max(-jnp.minimum(dearer, looser)) / 0.995, 1)
         unmet = jnp.max(jnp.abs(dearer * multiplier) * (damping / size))
-        path = jax.tree.map(lambda old, new: old + length * (new - old), path, proposed)
+        path = jax.tree.map(lambda old, change: old + length * change, path, move)
         slack, multiplier, left = slack * (1 + length * looser), multiplier * (1 + length * dearer), left * (1 - length)
         gap = dot(slack, multiplier).sum() / slack.size
         undecided = jnp.max(jnp.minimum(slack / size, multiplier * (spread / breach)))
         going = ((undecided > tolerance) & (gap > (tolerance * breach) ** 2)) | (jnp.maximum(left, unmet) > tolerance)
-        aim = jnp.maximum(gap * jnp.clip((1 - length) ** 2, 0.01, 0.5), (0.01 * tolerance * breach) ** 2)
+        aim = jnp.maximum(gap * jnp.clip((1 - length) ** 2, 0.01, 0.9), (0.01 * tolerance * breach) ** 2)
         return _Iterate(path, slack, multiplier, aim, left), going
 
     slack, zeros = jnp.maximum(clear, size), jax.tree.map(jnp.zeros_like, free)
-    first = _Iterate(zeros, slack, breach**2 / slack, 0.1 * breach**2, jnp.ones(()))
-    (path, slack, multiplier, aim, _), going = loops.iterate(newton, first, steps, ~inside)
+    # The method must start from a cost above the answer's, which is at most that of leaving each soft row broken.
+    start = jnp.maximum(breach**2, ratio(clear.clip(max=0) ** 2, softness).max())
+    first = _Iterate(zeros, slack, start / slack, 0.1 * start, jnp.ones(()))
+    (path, slack, multiplier, aim, _), going = loops.iterate(newton, first, steps, ~inside, enough=_ENOUGH)
     active = ~inside & (multiplier * spread**2 > slack)
-    solved = ~going & ~stuck & jnp.isfinite(aim) & ~(active & (clear >= _FAR * size)).any()
+    solved = ~going & ~stuck & jnp.isfinite(aim + free[1].sum()) & ~(active & (clear >= _FAR * size)).any()
     path = jax.tree.map(lambda free, change: free + jnp.where(jnp.isfinite(aim), change, 0), free, path)
-    clearances = jnp.where(active, h - _values(limits, path) + multiplier * (softness + damping), 0)
-    return path, jnp.where(active, 1 / (softness + damping), 0), clearances, solved
-
-
-DAMP = 1.0
+    binding = 1 / (softness + damping), multiplier * (softness + damping) - excesses(bounds, path), multiplier
+    return Plan(path, solved, *(jnp.where(active, part, 0) for part in binding))

@@ -3,7 +3,7 @@
 import abc
 import functools
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -12,10 +12,35 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
 from jonc import checks
-from jonc.numerics.linalg import dot, matvec, off_zero
-from jonc.problem.drawn import as_pytree, floats_as_arrays, is_signal
+from jonc.numerics.linalg import congruence, diagonal, dot, matmul, matvec, off_zero, total
+from jonc.problem.drawn import as_pytree, floats_as_arrays, is_signal, signals_in
 from jonc.problem.system import LinearSystem
 from jonc.runtime.threads import tracing
+
+
+class Curvature(NamedTuple):
+    """A cost's Hessian in the state, in the input, and across the two, where None stands for 0."""
+
+    Q: Float[Array, "N N"]
+    R: Float[Array, "M M"]
+    S: Float[Array, "N M"] | None
+
+    @classmethod
+    def of(cls, joint: Float[Array, "N+M N+M"], N: int) -> "Curvature":
+        return cls(joint[:N, :N], joint[N:, N:], joint[:N, N:])
+
+    def joint(self) -> Float[Array, "N+M N+M"]:
+        S = jnp.zeros((len(self.Q), len(self.R))) if self.S is None else self.S
+        return jnp.block([[self.Q, S], [S.T, self.R]])
+
+    def along(self, X: Float[Array, "N k"], U: Float[Array, "M k"]) -> Float[Array, "k k"]:
+        """The Hessian in θ, where the state moves by `X θ` and the input by `U θ`."""
+        hessian = congruence(self.Q, X) + congruence(self.R, U)
+        return hessian if self.S is None else hessian + (half := matmul(X.T, matmul(self.S, U))) + half.T
+
+    @property
+    def is_flat(self) -> Array:
+        return total(diagonal(self.Q)) + total(diagonal(self.R)) == 0
 
 
 class Costs(eqx.Module):
@@ -34,6 +59,10 @@ class Costs(eqx.Module):
     def gradient(self, x: Float[Array, " N"], u: Float[Array, " M"]) -> tuple[Float[Array, " N"], Float[Array, " M"]]:
         """The gradient of one step's cost in the state and in the input."""
         return jax.grad(self, argnums=(0, 1))(*self.off_origin(jnp.asarray(x), jnp.asarray(u)))
+
+    def curvature(self, x: Float[Array, " N"], u: Float[Array, " M"]) -> Curvature:
+        (Q, S), (_, R) = jax.jacfwd(self.gradient, argnums=(0, 1))(x, u)
+        return Curvature(Q, R, S)
 
     def off_origin(self, x: Float[Array, " N"], u: Float[Array, " M"]) -> tuple[Array, Array]:
         """The point at which to take slopes. Every run starts at 0, where that of `norm(u)**2` comes out as NaN."""
@@ -62,6 +91,7 @@ _FIELDS = {
     "linear": (1, "state"),
     "input_linear": (1, "input"),
     "constant": (0, "state"),
+    "cross": (2, "both"),
 }
 
 
@@ -69,7 +99,7 @@ class Quadratic(Costs):
     """`(x − target)ᵀ Q (x − target) + uᵀ R u + linear · x + input_linear · u + constant`.
 
     Each field is constant, or leads with a time axis, or (inside a `Scenario`) is a signal. A scalar `target` holds for
-    every state.
+    every state. `cross`, [N, M], adds `2 (x − target)ᵀ cross u`, and must leave the whole convex.
     """
 
     Q: Float[Array, "*T N N"]
@@ -78,10 +108,19 @@ class Quadratic(Costs):
     linear: Float[Array, "*T N"] | None
     input_linear: Float[Array, "*T M"] | None
     constant: Float[Array, "*T"] | None
+    cross: Float[Array, "*T N M"] | None
     convex: bool = eqx.field(static=True, repr=False)
 
     def __init__(
-        self, Q: Any, target: Any, R: Any = None, linear: Any = None, *, input_linear: Any = None, constant: Any = None
+        self,
+        Q: Any,
+        target: Any,
+        R: Any = None,
+        linear: Any = None,
+        *,
+        input_linear: Any = None,
+        constant: Any = None,
+        cross: Any = None,
     ) -> None:
         self.convex = True
         self.Q = _field("Q", Q)
@@ -92,10 +131,22 @@ class Quadratic(Costs):
         self.linear = None if linear is None else _field("linear", linear)
         self.input_linear = None if input_linear is None else _field("input_linear", input_linear)
         self.constant = None if constant is None else _field("constant", constant)
+        self.cross = None if cross is None else _field("cross", cross)
 
     def __check_init__(self) -> None:
         self._require_size("state", self.Q.shape[-1], "to match Q")
         _ = self.horizon
+        if self.cross is not None:
+            if self.R is None:
+                raise ValueError("cross needs an R, or the cost would fall without end.")
+            checks.require_shape(
+                "each step's cross", self.cross.shape[-2:], (self.Q.shape[-1], self.R.shape[-1]), "N by M"
+            )
+            if not signals_in(parts := (self.Q, self.cross, self.R)) and checks.is_concrete(parts):
+                Q, S, R = (
+                    np.broadcast_to(x, (*max((p.shape[:-2] for p in parts), key=len), *x.shape[-2:])) for x in parts
+                )
+                checks.require_semidefinite("[[Q, cross], [crossᵀ, R]]", checks.held(np.block([[Q, S], [S.mT, R]])))
 
     def __call__(self, x: Float[Array, " N"], u: Float[Array, " M"]) -> Float[Array, ""]:
         if self.horizon is not None:
@@ -105,6 +156,8 @@ class Quadratic(Costs):
         value = dot(error, matvec(self.Q, error))
         if self.R is not None:
             value += dot(u, matvec(self.R, u))
+        if self.cross is not None:
+            value += 2 * dot(error, matvec(self.cross, u))
         if self.linear is not None:
             value += dot(self.linear, x)
         if self.input_linear is not None:
@@ -114,10 +167,19 @@ class Quadratic(Costs):
     def gradient(self, x: Float[Array, " N"], u: Float[Array, " M"]) -> tuple[Float[Array, " N"], Float[Array, " M"]]:
         in_state = matvec(self.Q + self.Q.T, x - self.target)
         in_input = jnp.zeros_like(u) if self.R is None else matvec(self.R + self.R.T, u)
+        if self.cross is not None:
+            in_state, in_input = (
+                in_state + 2 * matvec(self.cross, u),
+                in_input + 2 * matvec(self.cross.T, x - self.target),
+            )
         return (
             in_state if self.linear is None else in_state + self.linear,
             in_input if self.input_linear is None else in_input + self.input_linear,
         )
+
+    def curvature(self, x: Float[Array, " N"], u: Float[Array, " M"]) -> Curvature:
+        R = jnp.zeros((len(u), len(u))) if self.R is None else self.R + self.R.T
+        return Curvature(self.Q + self.Q.T, R, None if self.cross is None else 2 * self.cross)
 
     def off_origin(self, x: Float[Array, " N"], u: Float[Array, " M"]) -> tuple[Array, Array]:
         return x, u
@@ -163,17 +225,6 @@ class Cost(Costs):
 
     def _varies(self) -> PyTree:
         return jax.tree.map_with_path(lambda path, _: path[0].name == "params", self, is_leaf=is_signal)
-
-
-def expanded(cost: Costs, x: Float[Array, " N"], u: Float[Array, " M"]) -> tuple[Array, Array, Array, Array]:
-    """Q, q, R and r in `½ xᵀQx + q·x + ½ uᵀRu + r·u`: the cost, or for a `Cost` its expansion at (x, u)."""
-    if isinstance(cost, Quadratic):
-        R = jnp.zeros((len(u), len(u))) if cost.R is None else cost.R + cost.R.T
-        q, r = cost.gradient(jnp.zeros_like(x), jnp.zeros_like(u))
-        return cost.Q + cost.Q.T, q, R, r
-    (Q, _), (_, R) = jax.jacfwd(cost.gradient, argnums=(0, 1))(x, u)
-    q, r = cost.gradient(x, u)
-    return Q, q - matvec(Q, x), R, r - matvec(R, u)
 
 
 def split_time(costs: Costs) -> tuple[Any, Any]:
@@ -227,7 +278,7 @@ def _field(name: str, value: Any) -> Any:
             raise ValueError(f"The signal for {name} must draw {rank}-dimensional values, but has shape {value.shape}.")
         return value
     array = checks.real_array(name, value, ndim=(rank, rank + 1))
-    if rank == 2:
+    if name in ("Q", "R"):
         checks.require_shape(f"each step's {name}", array.shape[-2:], (array.shape[-1],) * 2, "square")
         checks.require_semidefinite(name, array)
     return array

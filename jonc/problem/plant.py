@@ -6,7 +6,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, PyTree
+from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
 from jonc import checks
 from jonc.problem.costs import parameter_tree
@@ -44,6 +44,12 @@ def split_plant(plant: TruePlant | None) -> tuple[Any, Any]:
         return isinstance(plant, Plant) and path[0].name == "params" and (is_signal(leaf) or leaf.ndim > 0)
 
     return eqx.partition(plant, jax.tree.map_with_path(varies, plant, is_leaf=is_signal), is_leaf=is_signal)
+
+
+def plant_at(plant: TruePlant, t: Int[Array, "*steps"]) -> TruePlant:
+    """The plant of step `t`, or of those steps. After its last step it stays as it is."""
+    varying, fixed = split_plant(plant)
+    return eqx.combine(jax.tree.map(lambda leaf: leaf[jnp.minimum(t, len(leaf) - 1)], varying), fixed)
 
 
 def checked_plant(plant: Any, system: LinearSystem, horizon: int) -> TruePlant:

@@ -22,8 +22,9 @@ def cores() -> int:
 
 def tracing() -> bool:
     """Whether this runs under `jit`, `vmap` or `grad`, which threads would escape."""
-    with jax.extend.core.take_current_trace() as trace, jax.extend.core.take_current_trace() as none:
-        return trace is not none  # taking one trace leaves plain evaluation in its place
+    here = jax.extend.core.get_opaque_trace_state()
+    with jax.core.eval_context():
+        return here != jax.extend.core.get_opaque_trace_state()
 
 
 @contextlib.contextmanager

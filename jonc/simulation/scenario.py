@@ -4,7 +4,7 @@ import copy
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import equinox as eqx
 import jax
@@ -18,7 +18,7 @@ from jonc.gains.bank import GainBank, check_bank, suits
 from jonc.numerics import loops
 from jonc.problem.costs import Costs, blank_step, with_numbers_as_arrays
 from jonc.problem.drawn import Drawn, as_pytree, floats_as_arrays, is_signal, signals_in
-from jonc.problem.plant import TruePlant, checked_plant
+from jonc.problem.plant import Plant, TruePlant, checked_plant
 from jonc.problem.polytopes import Limits
 from jonc.problem.sets import ConvexSet, check_set
 from jonc.problem.system import LinearSystem, check_system, initial_state
@@ -42,7 +42,8 @@ class Scenario(eqx.Module):
     `system` is what controllers believe. `plant` is what is simulated, and `x1` where it starts; either may be a
     function of a key, which draws one for each trial. `noise`, a [T+1, P] array or a signal, is added to what
     controllers are shown. Results report by how much the state broke `state_limits`. `disturbance_limits` promise a
-    set that holds every disturbance, with which `jonc.rivals()` and experiment files keep those limits.
+    set that holds every disturbance, with which `jonc.rivals()` and experiment files keep those limits. `model` is a
+    `Plant` that they give to MPC to plan with.
     """
 
     system: LinearSystem
@@ -56,6 +57,7 @@ class Scenario(eqx.Module):
     plant: TruePlant | Callable[[PRNGKeyArray], TruePlant] | None
     state_limits: Limits | None
     disturbance_limits: ConvexSet | None
+    model: Plant | None
     _bank_suits_plant: bool | None = eqx.field(static=True, repr=False, init=False)  # None if they are traced
 
     def __init__(
@@ -72,6 +74,7 @@ class Scenario(eqx.Module):
         plant: Any = None,
         state_limits: Limits | None = None,
         disturbance_limits: ConvexSet | None = None,
+        model: Plant | None = None,
     ) -> None:
         check_system(system)
         check_uses((costs, disturbances, noise, plant, x1))
@@ -97,6 +100,9 @@ class Scenario(eqx.Module):
         self.noise, self.state_limits, self.disturbance_limits = world.noise, state_limits, disturbance_limits
         if disturbance_limits is not None:
             check_set("disturbance_limits", disturbance_limits, system.state_size)
+        if model is not None:
+            checks.require_type("model", model, Plant, "a jonc.Plant")
+        self.model = model if model is None else cast(Plant, checked_plant(model, system, self.horizon))
         if bank is not None:
             check_bank(bank, system)
         self._bank_suits_plant = _bank_suits_plant(self)

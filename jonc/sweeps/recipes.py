@@ -134,8 +134,10 @@ def forecast_lqr(scenario: Scenario) -> ForecastLQR:
     return ForecastLQR(scenario.system)
 
 
-def mpc(scenario: Scenario, *, horizon: int = 20, rate: float = 0.1, penalty: float = 100.0) -> MPC:
-    return MPC(scenario.system, horizon, scenario.state_limits, rate=rate, penalty=penalty)
+def mpc(scenario: Scenario, *, horizon: int = 20, rate: float = 0.1, penalty: float = 100.0, rounds: int = 10) -> MPC:
+    return MPC(
+        scenario.system, horizon, scenario.state_limits, rate=rate, penalty=penalty, model=scenario.model, rounds=rounds
+    )
 
 
 def affine(scenario: Scenario, *, gain: Any = None, offset: Any = 0.0, effort: Effort = None) -> Affine:

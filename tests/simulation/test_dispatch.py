@@ -32,6 +32,14 @@ def test_any_series_of_trial_counts_compiles_at_most_three_programs():
         np.testing.assert_allclose(some, totals[-1][: len(some)], rtol=1e-13)
 
 
+def test_a_second_call_compiles_nothing():
+    scenario = small_scenario(4)
+    first = jonc.monte_carlo(scenario, AFFINE, trials=9, key=KEY)
+    with compilations("") as programs:
+        again = jonc.monte_carlo(scenario, AFFINE, trials=9, key=KEY)
+    assert not programs and (first.total_cost == again.total_cost).all()
+
+
 def test_threads_follow_the_callers_settings():
     scenario, metrics = small_scenario(5), {"key": lambda trial: trial.key}
     with jax.threefry_partitionable(False):

@@ -64,7 +64,7 @@ def test_each_controller_gives_the_same_numbers(name):
         result = jonc.monte_carlo(scenario, controller, trials=60, key=KEY, metrics=metrics, keep="moments")
         return result.total_cost, result.status, result.violation, result.mean, result.metrics
 
-    in_both_forms(outcome, 1e-6 if name in ("MPC", "ProjectedGradient") else 1e-9)
+    in_both_forms(outcome, 1e-6 if name.startswith(("MPC", "Projected")) else 1e-9)
 
 
 @pytest.mark.slow

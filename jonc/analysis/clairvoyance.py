@@ -1,0 +1,120 @@
+"""The best inputs in hindsight."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jonc import checks
+from jonc.analysis.policy_hindsight import BestPolicy, expanded, is_stationary, policy_result, reported
+from jonc.gains import riccati
+from jonc.numerics import loops
+from jonc.numerics.linalg import congruence, diagonal, epsilon, frozen, matmul, matvec
+from jonc.numerics.solvers import solve_semidefinite
+from jonc.planning import nonlinear, quadratic
+from jonc.planning.nonlinear import Problem, Tail
+from jonc.planning.quadratic import Rows
+from jonc.planning.sweep import Stages
+from jonc.problem.costs import Costs, Quadratic
+from jonc.problem.drawn import signals_in
+from jonc.problem.plant import Plant, TruePlant, checked_plant
+from jonc.problem.polytopes import Limits, check_limits
+from jonc.problem.sets import Box
+from jonc.problem.system import LinearSystem, initial_state
+from jonc.simulation.stream import Stream, recorded_stream
+from jonc.status import Status, flag
+
+_STEPS, _ROUNDS = 200, 1000
+
+
+def clairvoyant(
+    system: LinearSystem,
+    costs: Costs,
+    disturbances: Any,
+    *,
+    x1: Any = None,
+    inputs: Limits | None = None,
+    states: Limits | None = None,
+    plant: TruePlant | None = None,
+) -> BestPolicy:
+    """The inputs that cost least, given all `costs` and `disturbances` [T, N] in advance, from the state `x1`.
+
+    It takes any smooth cost, and runs on `plant` if one is given, and else on `system`. On a linear plant with convex
+    costs, no controller does better. On a `Plant`, or with other costs, the answer is a local minimum, and its `local`
+    is True. The search starts from no input or from a gain that stabilises `system`, whichever costs less.
+
+    It ignores the plant's limits. It keeps those given as `inputs` and `states`, each a `Box` or a `Polytope`, the
+    latter from the second state on. If the search does not converge, `status` is `INEXACT`, with a warning, and if it
+    found no inputs within the limits, the costs are also inf. For example:
+
+        best = jonc.clairvoyant(system, jonc.comfort_band(20, 24), w, inputs=jonc.Box(0, 6))
+    """
+    x1, stream = initial_state(system, x1), recorded_stream(system, costs, disturbances)
+    for name, region, size in (("states", states, system.state_size), ("inputs", inputs, system.input_size)):
+        if region is not None:
+            check_limits(name, region, size)
+    if signals_in(plant):
+        raise TypeError("Signals need a Scenario; draw the plant's with `scenario.conditions(key)['plant']`.")
+    plant = system if plant is None else checked_plant(plant, system, stream.horizon)
+    return reported(clairvoyant_of_stream(system, plant, stream, x1, states, inputs))
+
+
+@eqx.filter_jit
+def clairvoyant_of_stream(
+    model: LinearSystem, plant: TruePlant, stream: Stream, x1: Array, states: Limits | None, inputs: Limits | None
+) -> BestPolicy:
+    model, plant, stream, x1, states, inputs = checks.in_working_precision((model, plant, stream, x1, states, inputs))
+    (costs, w), (N, M) = stream.arrays(), model.B.shape
+    bounds, box = (Rows.of(states, N), Rows.of(inputs, M)), inputs if isinstance(inputs, Box) else None
+    problem = Problem(plant, costs, w, x1, Tail(jnp.zeros((N, N)), jnp.zeros(N), jnp.zeros(N)), bounds, box)
+    if isinstance(plant, Plant) or not isinstance(costs, Quadratic):
+        path, _, converged, sound = nonlinear.improved(
+            problem, _first_guess(*frozen((problem, model))), rounds=_ROUNDS, steps=_STEPS, tolerance=16 * epsilon()
+        )
+    elif states is None and inputs is None:
+        return _with_no_limits(plant, Stream(costs, w, stream.horizon), x1)
+    else:
+        (Q, R, S), (q, r) = jax.vmap(lambda t: expanded(costs.at(t), plant))(problem.steps)
+        Q, q = (jnp.concatenate([each[1:], jnp.zeros_like(each[:1])]) for each in (Q, q))  # the last state is free
+        path, converged, *_ = quadratic.plan(x1, Stages(plant.A, plant.B, w, Q, q, R, r, S), bounds, steps=_STEPS)
+        sound = converged
+    paid, local = jnp.where(sound, problem.paid(path), jnp.inf), isinstance(plant, Plant) or not costs.convex
+    trajectory, status = (jnp.concatenate([x1[None], path[0]]), path[1]), flag(~converged, Status.INEXACT)
+    return BestPolicy(paid.sum(), paid, *trajectory, jnp.array(True), status=status, local=local)
+
+
+def _first_guess(problem: Problem, model: LinearSystem) -> tuple[Array, Array]:
+    gains, at_rest = jnp.tile(riccati.stabilising(model.A, model.B), (len(problem.w), 1, 1)), jnp.zeros_like(problem.w)
+    idle, held = (
+        problem.followed(jnp.zeros(gains.shape[:2]), each, at_rest) for each in (jnp.zeros_like(gains), gains)
+    )
+    return loops.chosen(nonlinear.merit(problem, held) < nonlinear.merit(problem, idle), held, idle)
+
+
+def _with_no_limits(system: LinearSystem, stream: Stream, x1: Float[Array, " N"]) -> BestPolicy:
+    """The Riccati recursion, which must also tell an input that costs nothing from one that pays for ever."""
+    A, B = system.A, system.B
+
+    def backward(carry: tuple, t: Array) -> tuple[tuple, tuple]:
+        (P, p, bounded), ((Q, R, S), (q, r)) = carry, expanded(stream.costs.at(t), system)
+        S, ahead = jnp.zeros_like(B) if S is None else S, p + matvec(P, jnp.asarray(stream.disturbances)[t])
+        curvature, slope = R + congruence(P, B), r + matvec(B.T, ahead)
+        noise = 16 * epsilon() * diagonal(congruence(jnp.abs(P), jnp.abs(B)))
+        rule = solve_semidefinite(curvature, jnp.column_stack([matmul(B.T, matmul(P, A)) + S.T, slope]), floor=noise)
+        K, k = rule[:, :-1], -rule[:, -1]
+        bounded &= is_stationary(curvature, slope, k, jnp.abs(r) + matvec(jnp.abs(B.T), jnp.abs(ahead)))
+        loop, crossed = system.closed_loop(K), matmul(S, K)
+        p = q + matvec(S, k) - matvec(K.T, matvec(R, k) + r) + matvec(loop.T, ahead + matvec(P, matvec(B, k)))
+        P = Q + congruence(R, K) - crossed - crossed.T + congruence(P, loop)  # this form stays semidefinite
+        return (P, p, bounded), (K, k)
+
+    last = jnp.zeros_like(A), jnp.zeros_like(x1), jnp.array(True)
+    (_, _, bounded), (K, k) = loops.scan(backward, last, jnp.arange(stream.horizon), reverse=True)
+
+    def forward(x: Array, t: Array, cost: Costs, w: Array) -> tuple[Array, tuple]:
+        u = k[t] - matvec(K[t], x)
+        return system.step(x, u, w), (x, u, cost(x, u))
+
+    return policy_result(stream, *stream.scan(forward, x1), bounded)
