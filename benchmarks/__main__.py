@@ -13,6 +13,7 @@ from benchmarks import (
     gradients,
     memory,
     oracles,
+    planning,
     plants,
     regret,
     scaling,
@@ -31,7 +32,8 @@ os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 
 SECTIONS = {
     module.__name__.split(".")[1]: module.run
-    for module in (speed, throughput, tricks, sweeps, waiting, oracles, controllers, gradients, scaling, memory, files)
+    for module in (speed, throughput, tricks, sweeps, waiting, oracles, controllers, planning)
+    + (gradients, scaling, memory, files)
 }
 EXTRAS = {"regret": regret.run, "search": search.run, "plants": plants.run, "untuned": untuned.run, "turns": turns.run}
 

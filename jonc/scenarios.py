@@ -167,7 +167,8 @@ def cart_pole(*, horizon: int = 200) -> Scenario:
     gusts = (signals.gaussian(0, 0.03) + signals.sinusoid(0.02, 70)) * np.array([0, 0, 0, 1])
     scenario = _scenario(system, Quadratic(np.diag([1, 5, 0.1, 0.1]), 0, [[0.02]]), gusts, horizon, Box(-2, 2))
     plant, track = Plant(_ride, {"cart": cart, "bob": bob, "length": length}), np.array([1.5, np.inf, np.inf, np.inf])
-    return replace(scenario, x1=[0, np.pi, 0, 0], plant=plant, model=plant, state_limits=Box(-track, track))
+    hanging = checks.real_array("x1", [0, np.pi, 0, 0], ndim=(1,))
+    return replace(scenario, x1=hanging, plant=plant, model=plant, state_limits=Box(-track, track))
 
 
 def _ride(x: Float[Array, " 4"], force: Float[Array, " 1"], params: dict[str, Array]) -> Float[Array, " 4"]:

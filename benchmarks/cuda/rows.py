@@ -30,6 +30,7 @@ def programs(horizon):
         "ForecastLQR": (paper, jonc.ForecastLQR(paper.system), False),
         "ProjectedGradient": (paper, ftpl(oracle=jonc.ProjectedGradient()), False),
         "Safe": (limited, jonc.Safe(limited.system, ftpl(), **limits), False),
+        "MPC": (limited, jonc.MPC(limited.system, states=limited.state_limits), False),
         "gradient": (paper, ftpl(), True),
     }
 

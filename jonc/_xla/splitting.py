@@ -53,9 +53,7 @@ def _wholes(values: Sequence[Entries]) -> list[Any]:
 def _run(jaxpr: Any, arguments: Sequence[Entries]) -> list[Entries]:
     def apply(operation: Operation, operands: list[Entries]) -> list[Entries]:
         values = *operation.inputs, *operation.outputs
-        plain = (
-            all(math.prod(x.shape) and isinstance(x.dtype, np.dtype) for x in values) and id(operation) not in drawing
-        )
+        plain = all(0 not in x.shape and isinstance(x.dtype, np.dtype) for x in values) and id(operation) not in drawing
         results = _in_control(operation, operands) or (_apart(operation, operands) if plain else None)
         results = _parts(operation.bind(_wholes(operands))) if results is None else results
         assert [value.shape for value in results] == [value.shape for value in operation.outputs]

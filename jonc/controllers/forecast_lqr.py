@@ -216,7 +216,7 @@ def _modelled(state: _State, step: Step) -> tuple:
         )
 
     own = cost.curvature(step.x, step.u)
-    if state.met is None:
+    if state.met is None or sums.level is None:
         slopes = jnp.concatenate(cost.gradient(jnp.zeros_like(step.x), jnp.zeros_like(step.u)))
         mean = design_for(lambda: jax.tree.map(lambda old, new: (old + new) / t, sums.curvature, own))
         return mean, own, None, None, slopes
@@ -224,6 +224,7 @@ def _modelled(state: _State, step: Step) -> tuple:
     level = jnp.abs(cost(step.x, step.u))
     usual = jnp.maximum(level, (sums.level + level) / t)
     stabilising, design = design_for(lambda: Curvature.of(bounded(met, slopes, usual), N))
+    assert design.flexibility is not None
     point, downhill = jnp.concatenate([step.x, step.u]), matvec(design.flexibility, slopes)
     descent = dot(slopes, downhill)
     # The share of the assumed curvature that is here. It is never so small that the model promises more than the cost.

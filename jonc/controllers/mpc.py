@@ -181,7 +181,7 @@ class MPC(Controller):
         system, ((Q, R, S), (q, r)), (N, M) = state.system, state.model, state.system.B.shape
         flat = state.flat | state.model[0].is_flat
         gain, P, _ = riccati.improved(
-            (system.A, system.B, Q + flat * jnp.eye(N), R, S), state.gain, steps=30, ridge=RIDGE
+            (system.A, system.B, Q + flat * jnp.eye(N), R, S), state.gain, steps=30, ridge=RIDGE, enough=6
         )
         P, loop = jnp.where(flat, 0, P), system.closed_loop(gain)
         drift = system.step(*about, state.disturbance.value) - about[0]
@@ -202,9 +202,8 @@ class MPC(Controller):
         N, M = system.B.shape
         if self.inputs is None or isinstance(self.inputs, Box):
             return jnp.zeros(M) if self.inputs is None else self.inputs.project(jnp.zeros(M))
-        one = Stages(
-            system.A, system.B, *map(jnp.zeros, [(1, N), (1, N, N), (1, N)]), jnp.eye(M)[None], jnp.zeros((1, M)), None
-        )
+        none = jnp.zeros((1, N))
+        one = Stages(system.A, system.B, none, jnp.zeros((1, N, N)), none, jnp.eye(M)[None], jnp.zeros((1, M)), None)
         return quadratic.plan(jnp.zeros(N), one, (Rows.of(None, N), Rows.of(self.inputs, M)), steps=_STEPS).path[1][0]
 
 

@@ -17,7 +17,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jonc._xla.recomputing import searched
 from jonc.numerics import loops
-from jonc.numerics.linalg import dot, epsilon, frozen, quadratic_form, ratio, with_derivatives_of
+from jonc.numerics.linalg import dot, epsilon, frozen, largest, quadratic_form, ratio, with_derivatives_of
 from jonc.planning import sweep
 from jonc.planning.sweep import Pair, Stages
 from jonc.problem.polytopes import Limits, inequalities
@@ -140,12 +140,12 @@ def _interior_point(x1: Array, stages: Stages, bounds: Bounds, steps: int) -> Pl
         # The shares by which a whole step would raise each multiplier and each slack.
         dearer = (_values(bounds, move) + residual) / yielding
         looser = barrier / slack - 1 - dearer
-        length = 1 / jnp.maximum(jnp.max(-jnp.minimum(dearer, looser)) / 0.995, 1)
-        unmet = jnp.max(jnp.abs(dearer * multiplier) * (damping / size))
+        length = 1 / jnp.maximum(largest(-jnp.minimum(dearer, looser)).max() / 0.995, 1)
+        unmet = largest(jnp.abs(dearer * multiplier) * (damping / size)).max()
         path = jax.tree.map(lambda old, change: old + length * change, path, move)
         slack, multiplier, left = slack * (1 + length * looser), multiplier * (1 + length * dearer), left * (1 - length)
         gap = dot(slack, multiplier).sum() / slack.size
-        undecided = jnp.max(jnp.minimum(slack / size, multiplier * (spread / breach)))
+        undecided = largest(jnp.minimum(slack / size, multiplier * (spread / breach))).max()
         going = ((undecided > tolerance) & (gap > (tolerance * breach) ** 2)) | (jnp.maximum(left, unmet) > tolerance)
         aim = jnp.maximum(gap * jnp.clip((1 - length) ** 2, 0.01, 0.9), (0.01 * tolerance * breach) ** 2)
         return _Iterate(path, slack, multiplier, aim, left), going
