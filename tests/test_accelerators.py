@@ -19,8 +19,8 @@ def test_programs_lower_with_no_callback_and_full_precision(program, float32):
     N, M, T = 8, 7, 6
     system = jonc.LinearSystem(0.3 * np.eye(N), np.eye(N, M))
     bank, U = jonc.GainBank.certify(system, [np.zeros((M, N)), 0.1 * np.eye(M, N)]), jonc.Box(-1, 1)
-    noise = np.eye(N) @ jonc.signals.gaussian(shape=N)
-    costs = jonc.Quadratic(np.eye(N), noise, np.eye(M))
+    noise, target = (np.eye(N) @ jonc.signals.gaussian(shape=N) for _ in range(2))
+    costs = jonc.Quadratic(np.eye(N), target, np.eye(M))
     scenario = jonc.Scenario(system, costs=costs, disturbances=noise, horizon=T, bank=bank, offsets=U)
     ftpl = jonc.BatchFTPL(bank, U, batch_length=3)
     rivals = [jonc.DAC(bank.gains[0], bias=U, memory=memory) for memory in (2, 30)]

@@ -6,7 +6,9 @@ A block whose first line is `# name.ext` is saved as that file. Other Python blo
 import re
 import shlex
 import subprocess
+import sys
 from pathlib import Path
+from types import ModuleType
 from unittest import mock
 
 import matplotlib.pyplot as plt
@@ -59,12 +61,12 @@ def run_commands(text):
 def test_its_examples_run(page, tmp_path, monkeypatch, float32):
     monkeypatch.chdir(tmp_path)
     monkeypatch.syspath_prepend(tmp_path)
-    names = {"__name__": "__main__"}
+    monkeypatch.setitem(sys.modules, "__main__", script := ModuleType("__main__"))  # where pickle seeks its classes
     for language, text in blocks(page):
         if file := re.match(r"# (\w+\.\w+)\n", text):
             Path(file[1]).write_text(text[file.end() :], encoding="utf-8")
         elif language == "python":
-            exec(compile(text, page.name, "exec"), names)
+            exec(compile(text, page.name, "exec"), vars(script))
         else:
             assert language == "sh", f"No test runs this block:\n{text}"
             run_commands(text)

@@ -244,7 +244,7 @@ def blank_step(costs: Costs) -> Costs:
 
 def blanked(cost: Costs) -> Costs:
     zeros: Callable = jnp.zeros if tracing() else lambda *form: jax.device_put(np.zeros(*form))  # compiling nothing
-    return jax.tree.map(lambda leaf: zeros(leaf.shape, leaf.dtype) if eqx.is_array(leaf) else leaf, cost)
+    return jax.tree.map(lambda leaf: zeros(leaf.shape, jax.typeof(leaf).dtype) if eqx.is_array(leaf) else leaf, cost)
 
 
 def with_numbers_as_arrays(costs: Any, system: LinearSystem) -> Any:

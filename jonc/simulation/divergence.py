@@ -22,18 +22,19 @@ _BEYOND_DOUBT = 1e15  # a state this large, and this many times its drive, has d
 class Growth(NamedTuple):
     drive: Float[Array, " N"]
     at_stake: Float[Array, ""]
+    spent: Float[Array, ""]  # the total of the costs' sizes, since costs of both signs would cancel
     of_cost: Float[Array, ""]
 
     @classmethod
     def at_start(cls, x1: Float[Array, " N"]) -> "Growth":
-        return cls(jnp.abs(frozen(x1)), jnp.zeros(()), jnp.zeros(()))
+        return cls(jnp.abs(frozen(x1)), jnp.zeros(()), jnp.zeros(()), jnp.zeros(()))
 
     def after(self, cost: Costs, w: Array, paid: Array, before: Array, horizon: int) -> "Growth":
         """`paid` is this step's cost, and `before` the total of the earlier ones."""
         missed = dot(diagonal(cost.Q), cost.target**2) if isinstance(cost, Quadratic) else self.at_stake
-        share = jnp.where(before * paid > 0, paid / (before + paid), 0)  # of one sign, so that they cannot cancel
-        of_cost = math.exp(-2 / horizon) * self.of_cost + share
-        return frozen(Growth(higher(self.drive, jnp.abs(w)), higher(self.at_stake, missed), of_cost))
+        spent = higher(self.spent, jnp.abs(before)) + jnp.abs(paid)  # `before` loses no digits in a long run
+        of_cost = math.exp(-2 / horizon) * self.of_cost + jnp.where(self.spent > 0, jnp.abs(paid) / spent, 0)
+        return frozen(Growth(higher(self.drive, jnp.abs(w)), higher(self.at_stake, missed), spent, of_cost))
 
     def diverged(self, x: Float[Array, " N"], total: Float[Array, ""], horizon: int) -> Bool[Array, ""]:
         size, driven = jnp.abs(x), self.drive > 0

@@ -47,6 +47,7 @@ def test_alternating_costs_defeat_only_the_unperturbed_leader(on):
     def exponent(scale):
         controller = jonc.BatchFTPL(scenario.bank, U, batch_length=7, perturbation=jonc.AdaptivePerturbation(scale))
         result = jonc.monte_carlo(scenario, controller, trials=64, key=KEY, metrics={"curve": jonc.regret_curve})
+        assert not result.status.any()  # costs of both signs cancel in the total, which is no sign of divergence
         # The regret added over two spans, the second three times as late and as long. Differences drop the transient.
         early, late = np.diff(result.metrics["curve"].mean(axis=0)[[1399, 4199, 12_599]])
         return np.log(late / early) / np.log(3)

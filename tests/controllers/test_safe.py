@@ -207,8 +207,8 @@ def test_widened_sets_cover_an_observer_and_a_wrong_model():
         inputs=jonc.Box(-1.5, 1.5),
         disturbances=jonc.Box(-size, size),
     )
-    signs = signals.hold(signals.gaussian(shape=3), 5).map(jnp.sign)
-    parts = {"disturbances": 0.1 * signs, "noise": 0.02 * signs, "plant": lambda key: system.perturbed(0.05, key)}
+    pushes, errors = (signals.hold(signals.gaussian(shape=3), 5).map(jnp.sign) for _ in range(2))
+    parts = {"disturbances": 0.1 * pushes, "noise": 0.02 * errors, "plant": lambda key: system.perturbed(0.05, key)}
     scenario = jonc.Scenario(
         system, costs=jonc.Quadratic(np.eye(3), 0), horizon=100, state_limits=jonc.Box(-4, 1.5), **parts
     )
