@@ -3,7 +3,6 @@
 import argparse
 import json
 import multiprocessing
-from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import jax
@@ -17,19 +16,19 @@ RECORD = Path(__file__).with_name("counts.json")
 
 def main():
     parser = argparse.ArgumentParser(prog="python -m benchmarks.cuda", description=__doc__)
-    parser.add_argument("--only", default="", help="a part of the names of the programs to compile")
+    parser.add_argument("--only", nargs="+", default=[""], help="parts of the names of the programs to compile")
     parser.add_argument("--record", action="store_true", help="write the counts down, in place of checking them")
     options = parser.parse_args()
     jobs = {f"{name}, T = {T}": (rows.counted, name, T) for T in (504, 500) for name in rows.programs(T)}
     for bits in (32, 64):
         jobs |= {f"{name}, float{bits}": (rows.compiles, name, bits) for name in [*CONTROLLERS, "regret"]}
-    jobs = {name: job for name, job in jobs.items() if options.only in name}
+    jobs = {name: job for name, job in jobs.items() if any(part in name for part in options.only)}
 
     recorded, grown = json.loads(RECORD.read_text()), []
     print(f"JAX {jax.__version__}, jonc {jonc.__version__}: launches / waits / bytes for each trial, in each step")
-    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn"), max_tasks_per_child=6) as pool:
-        for name, future in {name: pool.submit(rows.timed, *job) for name, job in jobs.items()}.items():
-            counts, seconds = future.result()
+    with multiprocessing.get_context("spawn").Pool(2, maxtasksperchild=6) as pool:
+        for name, future in {name: pool.apply_async(rows.timed, job) for name, job in jobs.items()}.items():
+            counts, seconds = future.get()
             print(f"{name:<32}{' / '.join(map(str, counts or ['compiles'])):<28}{seconds:4.0f} s", flush=True)
             if counts and options.record:
                 recorded[name] = counts
