@@ -97,10 +97,10 @@ class IpoptMpc:
     def total_cost(self, x, ws):
         u, estimate, total, start = np.zeros(1), 0, 0, {"x0": np.tile([*x, 0, 0], self.horizon)}
         for t, w in enumerate(ws):
-            total, x = total + x @ self.Q @ x + u @ self.R @ u, np.ravel(self.step(x, u)) + w
+            total, x = total + x @ self.Q @ x + u @ self.R @ u, self.step(x, u).full().ravel() + w
             estimate += max(0.1, 1 / (t + 1)) * (w - estimate)
             found = self.solver(p=np.r_[x, estimate], **start, **self.limits)
-            plan, on_plan, on_rows = (np.reshape(found[name], (self.horizon, -1)) for name in ("x", "lam_x", "lam_g"))
+            plan, on_plan, on_rows = (found[name].full().reshape(self.horizon, -1) for name in ("x", "lam_x", "lam_g"))
             later = (np.r_[each[1:], each[-1:]].ravel() for each in (plan, on_plan, on_rows))
             u, start = plan[0, 4:5], dict(zip(("x0", "lam_x0", "lam_g0"), later, strict=True))
         return total
@@ -113,8 +113,8 @@ def against_ipopt(scenario):
     def theirs():
         return [loop.total_cost(np.asarray(scenario.x1, float), w) for w in trials]
 
-    ours = jonc.monte_carlo(scenario, mpc, trials=512, key=KEY).total_cost[:4]
-    compare("an IPOPT loop and MPC, on the cart-pole", (theirs, 4), per_trial(scenario, mpc, 512))
+    ours = jonc.monte_carlo(scenario, mpc, trials=128, key=KEY).total_cost[:4]
+    compare("an IPOPT loop and MPC, on the cart-pole", (theirs, 4), per_trial(scenario, mpc, 128))
     print(f"  Each finds a local minimum. Their mean costs are {np.mean(theirs()):.0f} and {ours.mean():.0f}.")
 
 

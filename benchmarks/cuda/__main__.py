@@ -21,7 +21,8 @@ def main():
     options = parser.parse_args()
     jobs = {f"{name}, T = {T}": (rows.counted, name, T) for T in (504, 500) for name in rows.programs(T)}
     for bits in (32, 64):
-        jobs |= {f"{name}, float{bits}": (rows.compiles, name, bits) for name in [*CONTROLLERS, "regret"]}
+        names = [name for name in [*CONTROLLERS, "regret"] if bits == 64 or f"{name}, T = 504" not in jobs]
+        jobs |= {f"{name}, float{bits}": (rows.compiles, name, bits) for name in names}
     jobs = {name: job for name, job in jobs.items() if any(part in name for part in options.only)}
 
     recorded, grown = json.loads(RECORD.read_text()), []
