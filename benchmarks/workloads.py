@@ -25,6 +25,7 @@ def workloads():
         "ProjectedGradient": lambda: (paper, ftpl(oracle=jonc.ProjectedGradient()), 1024),
         "Safe": lambda: (limited, jonc.Safe(limited.system, ftpl(), **limits), 2048),
         "MPC": lambda: (short, jonc.MPC(short.system, states=short.state_limits), 1024),
+        "Adaptive": lambda: (paper, jonc.Adaptive(system, jonc.LQR), 1024),
         "LQR": lambda: (paper, jonc.LQR(system), 8192),
         "RegretOptimal": lambda: (paper, jonc.RegretOptimal(system), 8192),
         "Spectral": lambda: (paper, jonc.Spectral(gain), 4096),

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import os
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -39,7 +39,8 @@ class Program(NamedTuple):
 
     def run(self, arguments: Sequence[Any], held: Callable, apply: Callable[[Operation, list], Sequence]) -> list:
         """The outputs, where `held` puts a constant into the pass's own form, and `apply` is an operation on those."""
-        values = dict(zip(self.inputs, arguments, strict=True)) | {key: held(x) for key, x in self.constants.items()}
+        values = dict(zip(self.inputs, arguments, strict=True))
+        values |= {key: held(jnp.asarray(x) if key.shape else x) for key, x in self.constants.items()}
         for operation in self.operations:
             with operation.equation.ctx.manager:
                 results = apply(operation, [values[each] for each in operation.inputs])
@@ -47,14 +48,14 @@ class Program(NamedTuple):
         return [values[each] for each in self.outputs]
 
 
-def flattened(closed: Any) -> Program:
-    """The program with each inner `jit` written out. Loops and branches keep their own bodies."""
+def flattened(closed: Any, calls: Collection[str] = ("jit",)) -> Program:
+    """The program with each of these inner `calls` written out. Loops and branches keep their own bodies."""
     constants: dict[Value, Any] = {}
     operations: list[Operation] = []
 
     def new(atom: Any, *constant: Any) -> Value:
         value = Value(getattr(atom.aval, "shape", ()), getattr(atom.aval, "dtype", None))
-        constants.update((value, jnp.asarray(x) if value.shape else x) for x in constant)
+        constants.update((value, x) for x in constant)
         return value
 
     def walk(closed: Any, arguments: list[Value]) -> list[Value]:
@@ -66,8 +67,8 @@ def flattened(closed: Any) -> Program:
             return [new(atom, atom.val) if isinstance(atom, Literal) else known[atom] for atom in atoms]
 
         for equation in jaxpr.eqns:
-            if equation.primitive.name == "jit" and not equation.ctx.xla_metadata:
-                outputs = walk(equation.params["jaxpr"], read(equation.invars))
+            if equation.primitive.name in calls and not equation.ctx.xla_metadata:
+                outputs = walk(equation.params.get("call_jaxpr") or equation.params["jaxpr"], read(equation.invars))
             else:
                 outputs = list(map(new, equation.outvars))
                 operations.append(Operation(equation.primitive.name, equation, read(equation.invars), outputs))
@@ -81,7 +82,7 @@ def flattened(closed: Any) -> Program:
 def or_plainly(rewrite: Callable[[Any, list], list], function: Callable, arguments: tuple) -> Any:
     """`function(*arguments)`, as `rewrite(jaxpr, leaves)` runs it or, if that fails, as it stands."""
     (jaxpr, shapes), leaves = jax.make_jaxpr(function, return_shape=True)(*arguments), jax.tree.leaves(arguments)
-    rewritten: Callable = jax.jit(lambda *leaves: rewrite(_pruned(jaxpr), list(leaves)), inline=True)
+    rewritten: Callable = jax.jit(lambda *leaves: rewrite(pruned(jaxpr), list(leaves)), inline=True)
     try:  # traced apart, so that a failure leaves nothing behind
         rewritten.trace(*leaves)  # type: ignore[attr-defined]
     except Exception as error:  # a new JAX may raise anything
@@ -92,7 +93,7 @@ def or_plainly(rewrite: Callable[[Any, list], list], function: Callable, argumen
     return jax.tree.unflatten(jax.tree.structure(shapes), rewritten(*leaves))
 
 
-def _pruned(closed: Any) -> Any:
+def pruned(closed: Any) -> Any:
     """Without what no output needs, which would count as a reader, and be carried round every loop."""
     return ClosedJaxpr(dce_jaxpr(closed.jaxpr, [True] * len(closed.out_avals), instantiate=True)[0], closed.consts)
 

@@ -1,13 +1,17 @@
-"""Which tricks are on. `JONC_PLAIN=1` turns them all off, which changes only the speed and the rounding."""
+"""Which tricks are on. `JONC_KERNELS=0` turns kernels off, and `JONC_PLAIN=1` all. Only speed and rounding change."""
 
 import os
 
 import jax
 
-TRICKS = frozenset({"layout", "pins", "primitives", "options", "recomputing", "remembering"})
+TRICKS = frozenset({"kernels", "layout", "pins", "primitives", "options", "recomputing", "remembering"})
 
 # `with turned_off(frozenset({"pins"})):` holds for one thread, and `jit` keeps a program for each setting.
-turned_off = jax.make_user_context(TRICKS if os.environ.get("JONC_PLAIN", "0") not in ("", "0") else frozenset())
+turned_off = jax.make_user_context(
+    TRICKS
+    if os.environ.get("JONC_PLAIN", "0") not in ("", "0")
+    else frozenset({"kernels"} if os.environ.get("JONC_KERNELS") == "0" else ())
+)
 
 
 def is_on(trick: str) -> bool:

@@ -60,11 +60,13 @@ def uniform(seed: Seed, t: Int[ArrayLike, ""], shape: tuple[int, ...]) -> Float[
 def normal(seed: Seed, t: Int[ArrayLike, ""], shape: tuple[int, ...]) -> Float[Array, "..."]:
     """Standard normal, out to 5.3 standard deviations."""
     x = 2 * uniform(seed, t, shape) - 1
-    if x.dtype != jnp.float32:
-        return once(math.sqrt(2) * jax.lax.erf_inv(x))
+    return once(math.sqrt(2) * (_erf_inv if x.dtype == jnp.float32 else jax.lax.erf_inv)(x))
+
+
+@entrywise
+def _erf_inv(x: Float[Array, "..."]) -> Float[Array, "..."]:
     w = once(-jnp.log((1 - x) * (1 + x)))  # XLA's own `erf_inv` is one slow chain, around a slower `log1p`
-    factor = jnp.where(w < 5, _polynomial(_CENTRE, w - 2.5), _polynomial(_TAIL, jnp.sqrt(w) - 3))
-    return once(math.sqrt(2) * (factor * x))
+    return jnp.where(w < 5, _polynomial(_CENTRE, w - 2.5), _polynomial(_TAIL, jnp.sqrt(w) - 3)) * x
 
 
 def normal_with_tails(seed: Seed, t: Int[ArrayLike, ""], shape: tuple[int, ...]) -> Float[Array, "..."]:

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jonc import checks
-from jonc._xla.layout import vmap_inner
+from jonc._xla.mapping import for_each
 from jonc._xla.recomputing import searched
 from jonc.gains.steady_states import SteadyStates
 from jonc.numerics.linalg import dot, epsilon, frozen, matvec, norm, ratio
@@ -97,7 +97,7 @@ class Oracle(eqx.Module):
                 denoised(at.gradient, gradient_noise(at.hessian, at.gradient, at.point, at.value)),
             )
 
-        candidates, values, slopes = vmap_inner(solve)(Z.maps, self._starts(f, Z, last, accuracy))
+        candidates, values, slopes = for_each(solve)(Z.maps, self._starts(f, Z, last, accuracy))
         bounds = values - jax.vmap(descent_left, in_axes=(0, 0, None))(slopes, candidates, Z.offsets)
         if isinstance(f, QuadraticObjective):  # a cut is weak across a wide set
             facing = jnp.where(

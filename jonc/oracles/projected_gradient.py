@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jonc import checks
-from jonc._xla.layout import vmap_inner
+from jonc._xla.mapping import for_each
 from jonc.gains.steady_states import SteadyStates
 from jonc.numerics import loops
 from jonc.numerics.linalg import diagonal, dot, epsilon, matvec, norm, ratio, total
@@ -76,7 +76,7 @@ class ProjectedGradient(Oracle):
             mine, offered = f.through(basis), Z.offsets.project(matvec(back, lead))
             return jnp.where(mine(offered) - mine(own) < 0, offered, own)
 
-        return vmap_inner(better)(Z.maps, Z.inverse_maps, last.candidates)
+        return for_each(better)(Z.maps, Z.inverse_maps, last.candidates)
 
 
 def _step_lengths(at: Local, offsets: ConvexSet, quadratic: bool) -> Point:

@@ -8,7 +8,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jonc._xla.layout import either, vmap_inner
+from jonc._xla.layout import either
+from jonc._xla.mapping import for_each
 from jonc.gains.steady_states import SteadyStates
 from jonc.numerics import loops
 from jonc.numerics.linalg import dot, higher, matvec
@@ -32,7 +33,7 @@ def _in_closed_form(f: QuadraticObjective, Z: SteadyStates, box: Box, last: Solu
     def solve(basis: Float[Array, "M M"]) -> tuple[Point, Array]:
         return small_box.box_minimum(f.curvature, f.slope, box.low, box.high, basis)
 
-    candidates, values = vmap_inner(solve)(Z.maps)
+    candidates, values = for_each(solve)(Z.maps)
     index = first_of_the_best(values, last.gain_index)
     offset = minimise_quadratic(f.through(Z.maps[index]), box, last.offset)
     return Found(index, offset, values.min(), candidates, last.normals)

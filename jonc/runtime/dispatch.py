@@ -25,6 +25,7 @@ from jonc._xla.switch import platform
 from jonc.numerics import loops
 from jonc.runtime import chunks
 from jonc.runtime.chunks import Work, machine_bytes
+from jonc.runtime.engines import on_every_core
 from jonc.runtime.meshes import mesh_of
 from jonc.runtime.packing import Static, packed, with_keys, without_keys
 from jonc.runtime.threads import Submit, submitting, thread_pool, tracing, waits_on_the_pool
@@ -234,7 +235,8 @@ def _run_traced(work: Work, progress: Progress) -> tuple[PyTree, PyTree]:
 
     def on_one_device(arrays: list, rows: PyTree, live: Array) -> tuple[PyTree, PyTree]:
         def one(chunk: tuple) -> tuple[PyTree, PyTree]:
-            outcome = _unpacked(local[0].platform, work.function, static, unhoisted(arrays, chunk[1][0]), *chunk)
+            with on_every_core():
+                outcome = _unpacked(local[0].platform, work.function, static, unhoisted(arrays, chunk[1][0]), *chunk)
             if progress is not None:  # given a result, so that it waits for the chunk
                 ended = chunk[1].sum(), jax.tree.leaves(outcome)[0].ravel()[:1]
                 jax.debug.callback(lambda count, _: count and progress(int(count)), *ended)

@@ -13,13 +13,13 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from jonc import checks, limits
-from jonc._xla.layout import vmap_inner
 from jonc.controllers.controller import Controller
 from jonc.numerics.linalg import frozen, ratio, safe_sqrt, with_derivatives_of
 from jonc.problem.costs import Costs, Quadratic
 from jonc.problem.plant import TruePlant
 from jonc.runtime import dispatch
 from jonc.runtime.chunks import Work
+from jonc.runtime.engines import over_trials
 from jonc.runtime.threads import tracing
 from jonc.simulation.rollout import Run, require_suited, simulate
 from jonc.simulation.scenario import Scenario, rechecked, setup_of, start_and_world, trial_key
@@ -212,7 +212,7 @@ def vmap_trials(function: Callable[..., PyTree], *, chunk_size: int | None = Non
     """
 
     def chunk(shared: None, rows: tuple, live: Array) -> tuple[PyTree, None]:
-        return vmap_inner(function)(*rows), None
+        return over_trials(function)(*rows), None
 
     def mapped(*arguments: PyTree) -> PyTree:
         lengths = {np.shape(leaf)[:1] for leaf in jax.tree.leaves(arguments)}
@@ -276,7 +276,7 @@ def _merged(first: Moments | None, second: Moments) -> Moments | None:
 
 def _run_chunk(job: _Job, numbers: Int[Array, " size"], live: Bool[Array, " size"]) -> tuple[tuple, Moments | None]:
     def run(job: _Job, numbers: Array) -> tuple[tuple, Curves | None]:
-        return vmap_inner(functools.partial(_outcome, job))(numbers)
+        return over_trials(functools.partial(_outcome, job))(numbers)
 
     job = checks.in_working_precision(job)
     if job.keep == "totals":

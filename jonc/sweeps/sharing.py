@@ -17,11 +17,11 @@ import numpy as np
 from jaxtyping import Array, Int, PyTree
 
 from jonc import checks
-from jonc._xla.layout import vmap_inner
 from jonc._xla.splitting import for_device
 from jonc.runtime import chunks, dispatch
 from jonc.runtime.chunks import Work
 from jonc.runtime.dispatch import make_room
+from jonc.runtime.engines import over_trials
 from jonc.runtime.packing import Static, is_key, packed
 from jonc.runtime.threads import side_by_side
 
@@ -171,7 +171,7 @@ class _Chunk:
             point = self.static.filled([own.get(index, array) for index, array in enumerate(shared)])
             return self.trial(checks.in_working_precision(point), number)
 
-        return for_device(vmap_inner(lane))(*rows)  # here, since what is read from a cache cannot be reshaped
+        return for_device(over_trials(lane))(*rows)  # here, since what is read from a cache cannot be reshaped
 
 
 def _grouped(requests: list[Request]) -> dict[tuple, list[_Member]]:

@@ -9,10 +9,10 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from jonc import checks
-from jonc._xla.layout import vmap_inner
 from jonc.controllers.controller import Controller
 from jonc.controllers.domains import Leaves, Selection, Where, with_leaves
 from jonc.runtime import dispatch
+from jonc.runtime.engines import over_trials
 from jonc.simulation.monte_carlo import Metric, Moments
 from jonc.simulation.rollout import require_suited
 from jonc.simulation.scenario import Scenario, rechecked, setup_of
@@ -131,7 +131,7 @@ def _each_gradient(task: Task, numbers: Array) -> tuple[Leaves, Array]:
     def outcome(leaves: Leaves, number: Array) -> tuple[Array, Array]:
         return task.outcome(with_leaves(task.controller, leaves), number, True)
 
-    return vmap_inner(lambda number: jax.grad(outcome, has_aux=True)(task.free, number))(numbers)
+    return over_trials(lambda number: jax.grad(outcome, has_aux=True)(task.free, number))(numbers)
 
 
 def _moments(shared: tuple[Task, None], numbers: Array, live: Array) -> tuple[Array, Moments]:

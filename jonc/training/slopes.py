@@ -14,11 +14,11 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jonc import checks
-from jonc._xla.layout import vmap_inner
 from jonc.controllers.controller import Controller
 from jonc.controllers.domains import Chosen, Leaves, rebuilt, unconstrained
 from jonc.runtime import dispatch
 from jonc.runtime.chunks import Work, devices, even_size
+from jonc.runtime.engines import over_trials
 from jonc.simulation.monte_carlo import Metric, floats_per_trial, one_trial
 from jonc.simulation.scenario import Scenario
 from jonc.training.objectives import Objective
@@ -90,7 +90,7 @@ def pathwise(task: Task, objective: Objective | None, trials: int, scale: float)
 def _values(shared: tuple[Task, None], numbers: Array, live: Array) -> tuple[tuple[Array, Array], None]:
     task = shared[0]
     controller = rebuilt(task.controller, task.chosen, task.free)
-    return vmap_inner(lambda number: task.outcome(controller, number, False))(numbers), None
+    return over_trials(lambda number: task.outcome(controller, number, False))(numbers), None
 
 
 def _weighted_slopes(shared: tuple[Task, Array], numbers: Array, live: Array) -> tuple[None, tuple]:
@@ -100,7 +100,7 @@ def _weighted_slopes(shared: tuple[Task, Array], numbers: Array, live: Array) ->
         def value(number: Array) -> Float[Array, ""]:
             return task.outcome(rebuilt(task.controller, task.chosen, free), number, True)[0]
 
-        values = jnp.where(live, vmap_inner(value)(numbers), 0)
+        values = jnp.where(live, over_trials(value)(numbers), 0)
         return (values * weights[numbers]).sum() if weights.ndim else values.sum() * weights
 
     return None, jax.value_and_grad(share)(task.free)

@@ -14,10 +14,10 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from jonc import checks
-from jonc._xla.layout import vmap_inner
 from jonc.controllers.controller import Controller
 from jonc.controllers.domains import RANGES, Leaves, Selection, constrained, domains, leaves_of, with_leaves
 from jonc.runtime import dispatch
+from jonc.runtime.engines import over_trials
 from jonc.simulation.monte_carlo import Moments
 from jonc.simulation.scenario import trial_key
 from jonc.training.objectives import Objective, influences
@@ -99,7 +99,7 @@ def _values(shared: tuple[Task, Leaves], lanes: Array, live: Array) -> tuple[tup
                 moved[index] = jnp.clip(moved[index], 1e-3 * centre[index], RANGES[kind][1])
         return task.outcome(with_leaves(task.controller, moved), number, False)
 
-    return vmap_inner(outcome)(lanes), None
+    return over_trials(outcome)(lanes), None
 
 
 def _slopes(shared: tuple[Task, tuple[Leaves, Array]], numbers: Array, live: Array) -> tuple[None, Moments]:

@@ -11,7 +11,6 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jonc import checks
-from jonc._xla.layout import vmap_inner
 from jonc.checks import Numbers
 from jonc.controllers.controller import Controller
 from jonc.numerics import loops
@@ -25,6 +24,7 @@ from jonc.problem.sets import Ball, ConvexSet, check_set
 from jonc.problem.system import LinearSystem, initial_state
 from jonc.runtime import chunks, dispatch
 from jonc.runtime.chunks import Work
+from jonc.runtime.engines import over_trials
 from jonc.simulation.rollout import expected_setup, require_suited, simulate
 from jonc.simulation.stream import Stream, recorded_stream
 from jonc.simulation.world import World, checked_world
@@ -199,12 +199,12 @@ def _candidates(search: _Search, count: int) -> tuple[Float[Array, "count T*N"],
 
 
 def _screen(search: _Search, traces: Array, live: Array) -> tuple[Array, None]:
-    return vmap_inner(search.harm)(traces), None
+    return over_trials(search.harm)(traces), None
 
 
 def _climb(shared: tuple[_Search, Array], traces: Array, live: Array) -> tuple[tuple, None]:
     search, size = shared
-    evaluate: Callable = vmap_inner(jax.value_and_grad(search.harm))
+    evaluate: Callable = over_trials(jax.value_and_grad(search.harm))
 
     def climb(carry: tuple, _: None) -> tuple[tuple, Array]:
         traces, values, gradients, lengths = carry

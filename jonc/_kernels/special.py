@@ -1,0 +1,126 @@
+"""Special functions of terms. Those that simulations spend time in work on a whole vector, and the rest call libm."""
+
+import functools
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import scipy.special
+
+from jonc._kernels import code
+from jonc._kernels.arithmetic import absolute, builtin, maximum, minimum
+from jonc._kernels.terms import (
+    F32,
+    I32,
+    Term,
+    assign,
+    by_lane,
+    c_function,
+    c_type,
+    in_any_lane,
+    integers_like,
+    let,
+    variable,
+    where,
+)
+
+_LN2_HIGH = 0.693359375  # with few bits, so that its product with an exponent is exact
+_LN2_LOW = -2.1219444005469058e-4
+
+
+def from_libm(name: str, *terms: Term) -> Term:
+    dtype, varies = terms[0].dtype, any(term.varies for term in terms)
+    name, letters = f"__builtin_{name}{'f' * (dtype == F32)}", "pq"[: len(terms)]
+    if varies:
+        parameters = ", ".join(f"{c_type(dtype, True)} {letter}" for letter in letters)
+        name = by_lane(f"each{name}", parameters, f"{name}({', '.join(f'{p}[lane]' for p in letters)})", dtype)
+    return let(f"{name}({', '.join(term.spread(varies).text for term in terms)})", dtype, varies)
+
+
+def _polynomial(coefficients: Sequence[float], x: Term) -> Term:
+    """Horner's rule, with the lowest power first."""
+    return functools.reduce(lambda value, c: value * x + c, coefficients[-2::-1], x.like(coefficients[-1]))
+
+
+def log_of_positive(x: Term) -> Term:
+    """With x = 2ᵉ m and m near 1, log x = e log 2 + 2 atanh s, where s = (m − 1) / (m + 1)."""
+    integers, digits = integers_like(x.dtype), np.finfo(x.dtype).nmant
+    exponent = (x.view(integers) - x.dtype.type(0.5**0.5).view(integers)) >> digits
+    m = (x.view(integers) - (exponent << digits)).view(x.dtype)
+    s = (m - 1) / (m + 1)
+    series = _polynomial([2 / (2 * n + 1) for n in range(5 if x.dtype == F32 else 11)], s * s)
+    return exponent.astype(I32).astype(x.dtype) * math.log(2) + s * series
+
+
+@c_function
+def log(x: Term) -> Term:
+    return where(x > 0, where(x < np.inf, log_of_positive(x), x), where(x.equals(0), x.like(-np.inf), np.nan))
+
+
+@c_function
+def log1p(x: Term) -> Term:
+    """The quotient undoes the rounding of 1 + x (Goldberg, 1991)."""
+    u = 1 + x
+    return where(u.equals(1) | u.equals(np.inf), x, log(u) * (x / (u - 1)))
+
+
+def _expm1_near_zero(r: Term) -> Term:
+    return r + r * r * _polynomial([1 / math.factorial(n) for n in range(2, 8 if r.dtype == F32 else 14)], r)
+
+
+@c_function
+def exp(x: Term) -> Term:
+    """2ⁿ eʳ, where r = x − n log 2 is small. The power comes in two halves, each of which is a normal number."""
+    own, integers = np.finfo(x.dtype), integers_like(x.dtype)
+    x = minimum(x.like(own.maxexp), maximum(x.like(-own.maxexp), x))
+    shifter = x.dtype.type(1.5 * 2**own.nmant)  # a sum with it holds an integer in its last bits
+    shifted = x * (1 / math.log(2)) + shifter
+    n, whole = shifted - shifter, shifted.view(integers) - shifter.view(integers)
+    first, second = (
+        ((part + (own.maxexp - 1)) << own.nmant).view(x.dtype) for part in (whole >> 1, whole - (whole >> 1))
+    )
+    return (1 + _expm1_near_zero(x - n * _LN2_HIGH - n * _LN2_LOW)) * first * second
+
+
+@c_function
+def expm1(x: Term) -> Term:
+    return where(absolute(x) < math.log(2) / 2, _expm1_near_zero(x), exp(x) - 1)
+
+
+@c_function
+def tanh(x: Term) -> Term:
+    less = expm1(-2 * absolute(x))
+    return builtin("copysign", less / (less + 2), x)
+
+
+@c_function
+def erf_inv(x: Term) -> Term:
+    """x times a polynomial of w = −log(1 − x²) or, in the tails, of √w (Giles, 2010). The tails are seldom needed."""
+    (end, centre), *tails = _erf_inv_pieces(x.dtype)
+    gap = (1 - x) * (1 + x)
+    w = -log_of_positive(gap)
+    factor = variable(_polynomial(centre, w - end / 2), x.varies)
+    with code.block("if", f"if ({in_any_lane(~(gap > math.exp(-end)))})"):
+        root, start, far = builtin("sqrt", w), math.sqrt(end), factor
+        for stop, tail in tails:
+            far, start = where(gap > math.exp(-(start**2)), far, _polynomial(tail, root - (start + stop) / 2)), stop
+        assign(factor, where(gap > 0, far, where(gap.equals(0), x.like(np.inf), np.nan)))
+    return factor * x
+
+
+@functools.cache
+def _erf_inv_pieces(dtype: np.dtype) -> list[tuple[float, list[float]]]:
+    """Where each piece ends, and the polynomial that interpolates it, about its middle."""
+
+    def factor(w: np.ndarray) -> np.ndarray:
+        x = np.sqrt(-np.expm1(-w))
+        return np.where(w < 1, scipy.special.erfinv(x), scipy.special.erfcinv(np.exp(-w) / (1 + x))) / x
+
+    def piece(start: float, stop: float, degree: int, power: int) -> tuple[float, list[float]]:
+        middle, half = (start + stop) / 2, (stop - start) / 2
+        fit = np.polynomial.Chebyshev.interpolate(lambda t: factor((middle + t) ** power), degree, (-half, half))
+        return stop, list(fit.convert(kind=np.polynomial.Polynomial).coef)
+
+    if dtype == F32:
+        return [piece(0, 5, 9, 1), piece(5**0.5, 4, 9, 2)]
+    return [piece(0, 6.25, 22, 1), piece(2.5, 4, 18, 2), piece(4, 6.1, 16, 2)]

@@ -1,0 +1,173 @@
+"""A function of one row, applied to many, as one JAX primitive that holds the function's jaxpr.
+
+XLA gets it as `vmap_inner`. A kernel makes a loop of it, and an outermost one, which has `threads`, is itself a kernel.
+Its derivatives are maps too: each row's tangents or cotangents, computed from that row's inputs and nothing stored.
+"""
+
+import functools
+import itertools
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
+from jax.interpreters import ad, batching, mlir
+from jax.interpreters import partial_eval as pe
+from jaxtyping import Array, PyTree
+
+from jonc._xla.layout import vmap_inner
+from jonc._xla.switch import is_on
+
+Flags = tuple[bool, ...]
+MAP = Primitive("jonc_map")  # its operands are shared by all rows, or else are `mapped` over their first axis
+_TANGENTS = Primitive("jonc_map_tangents")  # its operands are MAP's, and then the tangents of those that are `moving`
+
+
+def for_each(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
+    """Like `jax.vmap(function)`, for a long axis inside a trial, such as the bank's."""
+
+    def mapped(*rows: PyTree) -> PyTree:
+        if not (is_on("kernels") and jax.sharding.get_abstract_mesh().empty):  # over a mesh, types say more
+            return vmap_inner(function)(*rows)
+        jaxpr, operands, flags, layout = traced(function, rows)
+        return jax.tree.unflatten(layout, MAP.bind(*operands, jaxpr=jaxpr, mapped=flags, threads=0))
+
+    return mapped
+
+
+def traced(function: Callable[..., PyTree], rows: tuple) -> tuple[ClosedJaxpr, list[Array], Flags, Any]:
+    """One row's jaxpr, its operands, which of them are mapped, and the layout of its results.
+
+    All that the function closes over becomes an operand, since some of it may belong to an outer transformation.
+    """
+    closed, results = jax.make_jaxpr(function, return_shape=True)(*jax.tree.map(_one_row, rows))
+    shared, leaves = list(closed.consts), jax.tree.leaves(rows)
+    opened = jax.make_jaxpr(lambda shared, row: jax.core.eval_jaxpr(closed.jaxpr, shared, *row))
+    flags = (False,) * len(shared) + (True,) * len(leaves)
+    return opened(shared, list(map(_one_row, leaves))), shared + leaves, flags, jax.tree.structure(results)
+
+
+def _one_row(rows: Any) -> jax.ShapeDtypeStruct:
+    whole = jax.typeof(rows)
+    return jax.ShapeDtypeStruct(whole.shape[1:], whole.dtype, weak_type=whole.weak_type)
+
+
+def _bound(function: Callable[..., Sequence], operands: Sequence[Array], mapped: Flags, threads: int) -> list[Array]:
+    rows = [_one_row(operand) if flag else operand for operand, flag in zip(operands, mapped, strict=True)]
+    return MAP.bind(*operands, jaxpr=jax.make_jaxpr(function)(*rows), mapped=mapped, threads=threads)
+
+
+def _merged(flags: Iterable[bool], chosen: Iterable, others: Iterable) -> list:
+    """`others`, with the next of `chosen` in each flagged place."""
+    chosen = iter(chosen)
+    return [next(chosen) if flag else other for flag, other in zip(flags, others, strict=True)]
+
+
+def by_xla(*operands: Array, jaxpr: ClosedJaxpr, mapped: Flags, threads: int = 0) -> list[Array]:
+    def one(*row: Array) -> list[Array]:
+        return jaxpr_as_fun(jaxpr)(*_merged(mapped, row, operands))
+
+    return vmap_inner(one)(*itertools.compress(operands, mapped))
+
+
+def _types(*operands: Any, jaxpr: ClosedJaxpr, mapped: Flags, **_: Any) -> tuple[list, Any]:
+    count = operands[mapped.index(True)].shape[0]
+    return [jax.core.ShapedArray((count, *x.shape), x.dtype, x.weak_type) for x in jaxpr.out_avals], jaxpr.effects
+
+
+def _batched(operands: Sequence[Array], axes: Sequence[int | None], **given: Any) -> tuple[list[Array], list[int]]:
+    """A kernel stays one, in which each trial loops over the batch."""
+    jaxpr, mapped, threads = given["jaxpr"], given["mapped"], given["threads"]
+    if not threads:
+        return jax.vmap(functools.partial(by_xla, **given), tuple(axes))(*operands), [0] * len(jaxpr.out_avals)
+    batched = tuple(axis is not None for axis in axes)
+    moved = [x if a is None else jnp.moveaxis(x, a, int(own)) for x, a, own in zip(operands, axes, mapped, strict=True)]
+    each = functools.partial(MAP.bind, jaxpr=jaxpr, mapped=batched, threads=0)
+    return _bound(each, moved, mapped, threads), [1] * len(jaxpr.out_avals)
+
+
+def _without_unused(used: list[bool], equation: Any) -> tuple[list[bool], Any]:
+    closed, mapped = equation.params["jaxpr"], equation.params["mapped"]
+    if not any(used) and not closed.effects:
+        return [False] * len(mapped), None
+    counted = [place == mapped.index(True) for place in range(len(mapped))]  # one operand must tell how many rows
+    jaxpr, needed = pe.dce_jaxpr(closed.jaxpr, used, instantiate=counted)
+    changes = {"jaxpr": ClosedJaxpr(jaxpr, closed.consts), "mapped": tuple(itertools.compress(mapped, needed))}
+    inputs, outputs = itertools.compress(equation.invars, needed), itertools.compress(equation.outvars, used)
+    return needed, equation.replace(invars=list(inputs), outvars=list(outputs), params=equation.params | changes)
+
+
+def _are_floats(arrays: Sequence[Any]) -> Flags:
+    return tuple(jnp.issubdtype(array.dtype, jnp.inexact) for array in arrays)
+
+
+def _restricted(jaxpr: ClosedJaxpr, operands: Sequence[Array], moving: Flags, wanted: Flags) -> Callable:
+    """The `wanted` results of one row, as a function of its `moving` operands."""
+    return lambda *own: list(itertools.compress(jaxpr_as_fun(jaxpr)(*_merged(moving, own, operands)), wanted))
+
+
+def _jvp(primitive: Primitive, operands: Sequence[Array], tangents: Sequence[Any], **given: Any) -> tuple[list, list]:
+    if primitive is _TANGENTS:
+        instantiated = tuple(map(ad.instantiate_zeros, tangents))
+        return jax.jvp(functools.partial(_pushed_forward, **given), tuple(operands), instantiated)
+    floats = _are_floats(list(map(jax.typeof, operands)))
+    moving = tuple(flag and type(tangent) is not ad.Zero for flag, tangent in zip(floats, tangents, strict=True))
+    results = MAP.bind(*operands, **given)
+    slopes = _TANGENTS.bind(*operands, *itertools.compress(tangents, moving), moving=moving, **given)
+    zeros = [ad.Zero(jax.typeof(result).to_tangent_aval()) for result in results]
+    return results, _merged(_are_floats(given["jaxpr"].out_avals), slopes, zeros)
+
+
+def _tangent_types(*operands: Any, **given: Any) -> list:
+    types = _types(*operands, **given)[0]
+    return list(itertools.compress(types, _are_floats(types)))
+
+
+def _pushed_forward(*operands: Array, jaxpr: ClosedJaxpr, mapped: Flags, moving: Flags, threads: int) -> list[Array]:
+    def tangents(*row: Array) -> list[Array]:
+        function = _restricted(jaxpr, row[: len(moving)], moving, _are_floats(jaxpr.out_avals))
+        return jax.jvp(function, tuple(itertools.compress(row, moving)), row[len(moving) :])[1]
+
+    return _bound(tangents, operands, (*mapped, *itertools.compress(mapped, moving)), threads)
+
+
+def _pulled_back(
+    cotangents: list, *operands: Any, jaxpr: ClosedJaxpr, mapped: Flags, moving: Flags, threads: int
+) -> list:
+    operands, asked = operands[: len(moving)], list(map(ad.is_undefined_primal, operands[len(moving) :]))
+    present, nowhere = [type(each) is not ad.Zero for each in cotangents], [None] * len(asked)
+    if not any(present):
+        return [None] * len(operands) + nowhere
+    moving = tuple(_merged(moving, asked, moving))
+    wanted = tuple(_merged(floats := _are_floats(jaxpr.out_avals), present, floats))
+
+    def gradients(*row: Array) -> tuple[Array, ...]:
+        function = _restricted(jaxpr, row[: len(moving)], moving, wanted)
+        return jax.vjp(function, *itertools.compress(row, moving))[1](list(row[len(moving) :]))
+
+    given = list(itertools.compress(cotangents, present))
+    each = _bound(gradients, [*operands, *given], mapped + (True,) * len(given), threads)
+    summed = [x if own else x.sum(axis=0) for x, own in zip(each, itertools.compress(mapped, moving), strict=True)]
+    return [None] * len(operands) + _merged(asked, summed, nowhere)
+
+
+def _batched_tangents(operands: Sequence[Array], axes: Sequence[int | None], **given: Any) -> tuple[list, list[int]]:
+    results = jax.vmap(functools.partial(_pushed_forward, **given), tuple(axes))(*operands)
+    return results, [0] * len(results)
+
+
+MAP.multiple_results = _TANGENTS.multiple_results = True
+MAP.def_impl(lambda *operands, **given: jax.jit(functools.partial(MAP.bind, **given))(*operands))
+MAP.def_effectful_abstract_eval(_types)
+mlir.register_lowering(MAP, mlir.lower_fun(by_xla))
+ad.primitive_jvps[MAP] = functools.partial(_jvp, MAP)
+batching.primitive_batchers[MAP] = _batched
+pe.dce_rules[MAP] = _without_unused
+
+_TANGENTS.def_impl(_pushed_forward)
+_TANGENTS.def_abstract_eval(_tangent_types)
+mlir.register_lowering(_TANGENTS, mlir.lower_fun(_pushed_forward))
+ad.primitive_jvps[_TANGENTS] = functools.partial(_jvp, _TANGENTS)
+ad.primitive_transposes[_TANGENTS] = _pulled_back
+batching.primitive_batchers[_TANGENTS] = _batched_tangents
