@@ -26,7 +26,7 @@ def run(options):
             return [float(word) for word in worker.stdout.readline().split()]
 
         show("trials/s", "now", *([options.against, "ratio", "spread"] if options.against else []))
-        for name in options.only or workloads.workloads():
+        for name in options.only or workloads.questions():
             rates, costs = np.array([[ask(worker, name) for worker in workers] for _ in range(10)])[1:].T
             np.testing.assert_allclose(costs, costs[0, 0], rtol=1e-3)
             ratio = with_spread(rates[0] / rates[-1]) if options.against else ()

@@ -11,14 +11,14 @@ from unittest import mock
 import jax
 
 from jonc import cli
-from jonc.experiments import cluster
+from jonc.experiments import caches
 
 
 def jonc_here(*arguments):
     """The exit code. Output goes to pytest's capture."""
     with (
         mock.patch.object(sys, "argv", ["jonc", *map(str, arguments)]),
-        mock.patch.object(cluster, "cache_compilations"),
+        mock.patch.object(caches, "keep_programs"),
         mock.patch.object(gc, "set_threshold"),
         warnings.catch_warnings(),
         jax.enable_x64(False),

@@ -15,7 +15,7 @@ import hypothesis  # noqa: E402
 import jax  # noqa: E402
 import pytest  # noqa: E402
 
-from jonc.runtime import dispatch  # noqa: E402
+from jonc.runtime import traces  # noqa: E402
 
 jax.config.update("jax_enable_x64", True)
 hypothesis.settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
@@ -25,6 +25,8 @@ hypothesis.settings.load_profile("quick")
 @pytest.fixture(scope="session", autouse=True)
 def private_cache(tmp_path_factory):
     os.environ["JAX_COMPILATION_CACHE_DIR"] = str(tmp_path_factory.mktemp("compiled"))
+    own = tmp_path_factory.getbasetemp()
+    os.environ["XDG_CACHE_HOME"] = str(own.parent if "PYTEST_XDIST_WORKER" in os.environ else own)  # one for the run
 
 
 @pytest.fixture(scope="module", autouse=True)
@@ -32,7 +34,7 @@ def shared_programs(request):
     """Modules share their compiled programs, but for those that count them."""
     if hasattr(request.module, "compilations"):
         jax.clear_caches()
-    dispatch.make_room()
+    traces.make_room()
 
 
 @pytest.fixture

@@ -9,7 +9,7 @@ import pytest
 import jonc
 from tests.support import ROOT
 
-ORDER = """_xla numerics runtime checks status limits naming problem signals gains oracles planning controllers
+ORDER = """_xla _kernels numerics runtime checks status limits naming problem signals gains oracles planning controllers
 simulation analysis training identification theorem scenarios testing files sweeps lettering plots
 experiments cli""".split()  # noqa: SIM905
 

@@ -48,7 +48,9 @@ def builtin(name: str, *terms: Term) -> Term:
 
 
 def divide(a: Term, b: Term) -> Term:
-    return a / b if a.dtype.kind == "f" else where(b.equals(0), -1, a / _safe_divisor(a, b))
+    if a.dtype.kind != "f":
+        return where(b.equals(0), -1, a / _safe_divisor(a, b))
+    return a * (1 / b.constant) if b.constant is not None and 1e-30 < abs(b.constant) < 1e30 else a / b  # as XLA does
 
 
 def integer_remainder(a: Term, b: Term) -> Term:

@@ -19,33 +19,27 @@ import jaxlib
 
 MOST_BYTES = 2**28  # that the folder holds. The kernels that were used longest ago make room.
 _ABANDONED = 86_400  # seconds, after which a build belongs to a process that was killed
-# There is no fast-math, since sums are compensated. The C library's functions are those of the running process.
-FLAGS = ["-O1", "-g0", "-march=native", "-mprefer-vector-width=512", "-ffp-contract=fast", "-fno-math-errno", "-fwrapv"]
-FLAGS += ["-fno-strict-aliasing", "-fno-stack-protector", "-fno-sanitize=all", "-w", "-nostdlib", "-shared", "-fPIC"]
-FLAGS += ["-undefined", "dynamic_lookup"] * (sys.platform == "darwin")
+# -O2 takes up to ten times as long, for code that is no faster. There is no fast-math, since sums are compensated.
+FLAGS = ["-O1", "-march=native", "-mprefer-vector-width=512", "-ffp-contract=fast", "-fno-math-errno", "-fwrapv"]
+FLAGS += ["-fno-strict-aliasing", "-ffreestanding", "-nostdinc", "-fPIC", "-w"]
 FLAGS += os.environ.get("XF", "").split()
+# The C library's functions are those of the running process.
+_LINKING = ["-shared", "-nostdlib", *["-undefined", "dynamic_lookup"] * (sys.platform == "darwin")]
 
 _libraries: dict[str, ctypes.CDLL] = {}
 _locks: dict[str, threading.Lock] = {}
 
 
-class BuildError(Exception):
-    """The compiler or the folder failed."""
-
-
 def cache_folder() -> Path:
-    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jonc"
+    return Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")) / "jonc"
 
 
 def registered(text: str) -> str:
-    """The name by which XLA can call the kernel with this source."""
+    """The name by which XLA can call the kernel with this source. If the compiler or the folder fails, an OSError."""
     name = "jonc_" + hashlib.sha256(text.encode()).hexdigest()[:32]
     with _locks.setdefault(name, threading.Lock()):
         if name not in _libraries:
-            try:
-                library = ctypes.CDLL(str(_built(text)))
-            except (OSError, RuntimeError) as error:
-                raise BuildError(error) from error
+            library = ctypes.CDLL(str(_built(text)))
             jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(library.handler), platform="cpu")
             _libraries[name] = library
     return name
@@ -56,9 +50,11 @@ def _built(text: str) -> Path:
     path = folder / f"{hashlib.sha256(f'{_toolchain()}{FLAGS}{text}'.encode()).hexdigest()[:40]}.so"
     if not _is_whole(path):
         with tempfile.TemporaryDirectory(dir=folder) as work:
-            source, library = Path(work, "kernel.c"), Path(work, "kernel.so")
+            source, compiled, library = (Path(work, f"kernel.{ending}") for ending in ("c", "o", "so"))
             source.write_text(text)
-            _clang(work, *FLAGS, "-I", jax.ffi.include_dir(), source, "-o", library)
+            headers = "-I", jax.ffi.include_dir(), "-I", _zig_folder() / "lib" / "include"
+            _zig(work, "clang", *FLAGS, *headers, "-c", source, "-o", compiled)  # `zig cc` would choose its own -O
+            _zig(work, "cc", *_LINKING, compiled, "-o", library)
             data = library.read_bytes()
             library.write_bytes(data + hashlib.sha256(data).digest())
             _make_room(folder)
@@ -71,7 +67,7 @@ def _private_folder() -> Path:
     folder = cache_folder() / "kernels"
     folder.mkdir(mode=0o700, parents=True, exist_ok=True)
     if hasattr(os, "getuid") and ((about := folder.stat()).st_uid != os.getuid() or about.st_mode & 0o022):
-        raise BuildError(f"others can write to {folder}")
+        raise PermissionError(f"others can write to {folder}")
     return folder
 
 
@@ -99,17 +95,24 @@ def _make_room(folder: Path) -> None:
 @functools.cache
 def _toolchain() -> str:
     """The macros that Clang defines name its version, and each feature of this processor."""
-    with tempfile.TemporaryDirectory(dir=_private_folder()) as work:
-        (empty := Path(work, "empty.c")).touch()
-        return jaxlib.__version__ + _clang(work, "-march=native", "-nostdlib", "-dM", "-E", empty)
+    return jaxlib.__version__ + _zig(_private_folder(), "clang", "-march=native", "-dM", "-E", "-x", "c", "-")
 
 
-def _clang(work: str, *arguments: str | Path) -> str:
+def register_bytes() -> int:
+    """The width of this processor's vectors. Arm's are half of the least here, but it has twice as many."""
+    return 64 if "__AVX512F__" in _toolchain() else 32
+
+
+def _zig_folder() -> Path:
     if not (package := importlib.util.find_spec("ziglang")) or not package.origin:
-        raise BuildError("the package ziglang is not installed")
-    settings = os.environ | {"ZIG_GLOBAL_CACHE_DIR": work, "ZIG_LOCAL_CACHE_DIR": work}  # its own cache has no bound
-    command = [Path(package.origin).with_name("zig"), "cc", *arguments]
+        raise FileNotFoundError("the package ziglang is not installed")
+    return Path(package.origin).parent
+
+
+def _zig(work: str | Path, *arguments: str | Path) -> str:
+    settings = os.environ | dict.fromkeys(["ZIG_GLOBAL_CACHE_DIR", "ZIG_LOCAL_CACHE_DIR"], str(work))  # it has no bound
+    command = [_zig_folder() / "zig", *arguments]
     done = subprocess.run(command, env=settings, stdin=subprocess.DEVNULL, capture_output=True, text=True)
     if done.returncode:
-        raise BuildError(f"the compiler ended with status {done.returncode}: {done.stderr[:500]}")
+        raise ChildProcessError(f"the compiler ended with status {done.returncode}: {done.stderr[:500]}")
     return done.stdout

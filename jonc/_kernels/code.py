@@ -43,11 +43,12 @@ class Statement:
     create   begins an array, whose entries are not yet set
     store    sets the array's entry at the index `detail`
     copy     sets the whole array to the one that `formula` names
+    swap     does the same by exchanging their memory, where that one is not read again
     call     is C that may write any part of its target or, with no target, a result
     exit     leaves the loop if the formula holds
     """
 
-    kind: Literal["let", "declare", "assign", "create", "store", "copy", "call", "exit"]
+    kind: Literal["let", "declare", "assign", "create", "store", "copy", "swap", "call", "exit"]
     target: str
     formula: str = ""
     detail: str = ""

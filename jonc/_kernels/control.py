@@ -1,10 +1,11 @@
 """Loops and branches. A loop runs while any lane is active, and a branch runs if any lane takes it."""
 
 import contextlib
+import itertools
 from collections.abc import Callable, Sequence
 
 from jonc._kernels import code
-from jonc._kernels.jaxprs import bodies, while_parts
+from jonc._kernels.jaxprs import bodies, entry_type, fixed_results, needed_for, while_parts
 from jonc._kernels.terms import Term, assign, counting, in_any_lane, literal, load, snapshot, store, variable, where
 from jonc._kernels.values import (
     Type,
@@ -99,12 +100,26 @@ def _scan(run: Run, operation: Operation, types: list[Type], operands: list[Valu
 def _map(run: Run, operation: Operation, types: list[Type], operands: list[Value]) -> list[Value]:
     mapped, (body,) = operation.equation.params["mapped"], bodies(operation) or ()
     operands = [x if own else ready(x) for x, own in zip(operands, mapped, strict=True)]
-    records = [in_memory(allocate(type), type.shape) for type in types]
-    if length := operands[mapped.index(True)].shape[0]:
+    length, root = operands[mapped.index(True)].shape[0], code.unit().root
+
+    def each_row(body: Program, types: list[Type], operands: list[Value], mapped: Sequence[bool]) -> list[Value]:
+        records = [in_memory(allocate(type), type.shape) for type in types]
         with counting(length) as place:
             row = [_row(x, place) if own else x for x, own in zip(operands, mapped, strict=True)]
             _record(records, place, run(body, row))
-    return records
+        return records
+
+    if not length:
+        return [in_memory(allocate(type), type.shape) for type in types]
+    # What comes from fixed rows alone, such as the bank's, is put in a table once, before any trial runs.
+    fixed = [x.home is root for x in operands]
+    if code.unit().here is root or not (tabled := fixed_results(body, fixed, mapped)):
+        return each_row(body, types, operands, mapped)
+    with code.inside(root):
+        early = needed_for(tabled, body)._replace(inputs=list(itertools.compress(body.inputs, fixed)))
+        table_types = [Type((length, *x.shape), entry_type(x.dtype), False) for x in tabled]
+        tables = each_row(early, table_types, *(list(itertools.compress(x, fixed)) for x in (operands, mapped)))
+    return each_row(needed_for(body.outputs, body, tabled), types, operands + tables, mapped + (True,) * len(tables))
 
 
 def _active(condition: Term) -> Term:

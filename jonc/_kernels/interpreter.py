@@ -10,7 +10,7 @@ import numpy as np
 
 from jonc._kernels import code
 from jonc._kernels.control import CONTROL
-from jonc._kernels.jaxprs import entry_type, results_vary
+from jonc._kernels.jaxprs import entry_type, is_key, results_vary
 from jonc._kernels.rules import RULES
 from jonc._kernels.terms import U64
 from jonc._kernels.values import Type, Value, computed, constant, long_axes, ready
@@ -35,7 +35,7 @@ def run(program: Program, arguments: Sequence[Value]) -> list[Value]:
 
 
 def _constant(numbers: Any, dtype: Any) -> Value:
-    if jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key):
+    if is_key(dtype):
         with jax.core.eval_context():
             return constant(np.array(jax.random.key_data(numbers), order="C").view(U64)[..., 0])
     return constant(np.asarray(numbers, entry_type(dtype)))

@@ -14,6 +14,7 @@ from jonc._xla.mapping import MAP
 from jonc._xla.programs import Operation, Program, Value, flattened, scan_parts
 
 Flags = Sequence[bool]
+VARIATION = ENTRYWISE + "variation"  # 0, whatever its operand
 # Derivatives have been taken by now, so all of these are plain calls.
 _CALLS = "jit", "closed_call", "core_call", "remat2", "custom_jvp_call", "custom_vjp_call"
 _BODIES = {"scan": ["jaxpr"], MAP.name: ["jaxpr"], "while": ["cond_jaxpr", "body_jaxpr"], "cond": []}
@@ -32,7 +33,7 @@ def needed_for(outputs: list[Value], program: Program, given: Iterable[Value] = 
     wanted, kept, given = set(outputs), [], list(given)
     for operation in reversed(program.operations):
         if wanted.intersection(operation.outputs).difference(given):
-            kept.append(operation._replace(inputs=[]) if operation.name == ENTRYWISE + "variation" else operation)
+            kept.append(operation._replace(inputs=[]) if operation.name == VARIATION else operation)
             wanted.update(kept[-1].inputs)
     constants = {value: numbers for value, numbers in program.constants.items() if value in wanted}
     return Program(program.inputs + given, constants, kept[::-1], outputs)
@@ -46,9 +47,13 @@ def bodies(operation: Operation) -> list[Program] | None:
     return list(map(program_of, given.get("branches") or [given[name] for name in _BODIES[operation.name]]))
 
 
+def is_key(dtype: Any) -> bool:
+    return dtype is not None and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key)
+
+
 def entry_type(dtype: Any) -> np.dtype:
     """The type of an entry in a kernel."""
-    if dtype is not None and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key):
+    if is_key(dtype):
         if str(dtype) == "key<fry>":
             return U64
     elif isinstance(dtype, np.dtype) and (dtype.name in ("bool", "float32", "float64") or dtype.kind in "iu"):
@@ -64,6 +69,14 @@ def varying(program: Program, flags: Flags) -> set[Value]:
             results = results_vary(operation, [value in found for value in operation.inputs])
             found.update(value for value, flag in zip(operation.outputs, results, strict=True) if flag)
     return found
+
+
+def fixed_results(body: Program, fixed: Flags, mapped: Flags) -> list[Value]:
+    """The scalars that a map's `body` computes from `fixed` inputs alone, some of them `mapped`, for the rest of it."""
+    changing, own = varying(body, [not flag for flag in fixed]), varying(body, mapped)
+    made = {value for each in body.operations for value in each.outputs} & own - changing
+    read = (value for each in body.operations if not changing.isdisjoint(each.inputs) for value in each.inputs)
+    return [value for value in dict.fromkeys(read) if value in made and not value.shape]
 
 
 def _outputs_vary(program: Program, flags: Flags) -> list[bool]:

@@ -18,6 +18,8 @@ TYPE(b8, uint8_t, int32_t) /* true is 1 in a scalar, and -1 in a lane */
 
 #define NAN __builtin_nanf("")
 #define INFINITY __builtin_inff()
+#define NOINLINE __attribute__((noinline))
+#define UNROLLED _Pragma("unroll")
 #define CONVERT __builtin_convertvector
 #define BITS __builtin_bit_cast
 #define ANY(mask) (__builtin_reduce_or(mask) < 0)

@@ -26,6 +26,10 @@ from jonc._kernels.terms import (
 
 _LN2_HIGH = 0.693359375  # with few bits, so that its product with an exponent is exact
 _LN2_LOW = -2.1219444005469058e-4
+_CENTRE = 7  # of erf⁻¹, where −log(1 − x²) is below this, as it is for all but 1 in 2,000 normal draws
+# There, erf⁻¹(x) / x is this minimax ratio of polynomials in √(1 − x²), to 6e-8.
+_NUMERATOR = 3.49304, 482.7325, 9772.34923, 40844.35, 29167.7933, 520.14985
+_DENOMINATOR = 1.0, 177.005032, 4605.43508, 27723.701, 42658.3174, 15997.2689
 
 
 def from_libm(name: str, *terms: Term) -> Term:
@@ -95,32 +99,35 @@ def tanh(x: Term) -> Term:
 
 @c_function
 def erf_inv(x: Term) -> Term:
-    """x times a polynomial of w = −log(1 − x²) or, in the tails, of √w (Giles, 2010). The tails are seldom needed."""
-    (end, centre), *tails = _erf_inv_pieces(x.dtype)
-    gap = (1 - x) * (1 + x)
-    w = -log_of_positive(gap)
-    factor = variable(_polynomial(centre, w - end / 2), x.varies)
-    with code.block("if", f"if ({in_any_lane(~(gap > math.exp(-end)))})"):
-        root, start, far = builtin("sqrt", w), math.sqrt(end), factor
-        for stop, tail in tails:
-            far, start = where(gap > math.exp(-(start**2)), far, _polynomial(tail, root - (start + stop) / 2)), stop
-        assign(factor, where(gap > 0, far, where(gap.equals(0), x.like(np.inf), np.nan)))
+    """x times a function of 1 − x², which has one form for the centre, and another for the tails (Giles, 2010)."""
+    gap = builtin("fma", -x, x, x.like(1))
+    if x.dtype == F32:
+        root = builtin("sqrt", gap)
+        factor = variable(_polynomial(_NUMERATOR, root) / _polynomial(_DENOMINATOR, root), x.varies)
+    else:
+        factor = variable(_polynomial(_interpolant(0, _CENTRE, 24, 1), -log_of_positive(gap) - _CENTRE / 2), x.varies)
+    with code.block("if", f"if (__builtin_expect({in_any_lane(outside := ~(gap > math.exp(-_CENTRE)))}, 0))"):
+        assign(factor, where(outside, _in_tails(gap), factor))
     return factor * x
 
 
-@functools.cache
-def _erf_inv_pieces(dtype: np.dtype) -> list[tuple[float, list[float]]]:
-    """Where each piece ends, and the polynomial that interpolates it, about its middle."""
+@functools.partial(c_function, inline=False)
+def _in_tails(gap: Term) -> Term:
+    root = builtin("sqrt", -log_of_positive(gap))
+    factor = _polynomial(_interpolant(2.5, 4.1, 10 if gap.dtype == F32 else 19, 2), root - 3.3)
+    if gap.dtype != F32:
+        factor = where(root < 4.1, factor, _polynomial(_interpolant(4.1, 6.1, 16, 2), root - 5.1))
+    return where(gap > 0, factor, where(gap.equals(0), gap.like(np.inf), np.nan))
 
-    def factor(w: np.ndarray) -> np.ndarray:
+
+@functools.cache
+def _interpolant(start: float, stop: float, degree: int, power: int) -> list[float]:
+    """erf⁻¹(x) / x as a polynomial, about the middle of its range, of t, where `t**power` is −log(1 − x²)."""
+
+    def factor(t: np.ndarray) -> np.ndarray:
+        w = ((start + stop) / 2 + t) ** power
         x = np.sqrt(-np.expm1(-w))
         return np.where(w < 1, scipy.special.erfinv(x), scipy.special.erfcinv(np.exp(-w) / (1 + x))) / x
 
-    def piece(start: float, stop: float, degree: int, power: int) -> tuple[float, list[float]]:
-        middle, half = (start + stop) / 2, (stop - start) / 2
-        fit = np.polynomial.Chebyshev.interpolate(lambda t: factor((middle + t) ** power), degree, (-half, half))
-        return stop, list(fit.convert(kind=np.polynomial.Polynomial).coef)
-
-    if dtype == F32:
-        return [piece(0, 5, 9, 1), piece(5**0.5, 4, 9, 2)]
-    return [piece(0, 6.25, 22, 1), piece(2.5, 4, 18, 2), piece(4, 6.1, 16, 2)]
+    fit = np.polynomial.Chebyshev.interpolate(factor, degree, ((start - stop) / 2, (stop - start) / 2))
+    return list(fit.convert(kind=np.polynomial.Polynomial).coef)

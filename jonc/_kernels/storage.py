@@ -1,53 +1,71 @@
 """Where each array lies in scratch memory. It is register allocation, for arrays (Chaitin, 1982).
 
 Two arrays conflict if one is written while the other is still to be read. A copy between two that do not conflict is
-dropped, and they become one: that is how a loop updates a large carry in place.
+dropped, and they become one: that is how a loop updates a large carry in place. Any other copy of an array that is not
+read again becomes an exchange of the two pointers.
 """
 
 import collections
 from collections.abc import Callable
 
-from jonc._kernels.code import Array, Block, Statement
+from jonc._kernels.code import NAMES, Array, Block, Statement
 
 ALIGNMENT = 64
 
+Groups = dict[str, frozenset[str]]
+
 
 class Plan:
-    """The groups of arrays that are one. Making it takes the copies within each group out of the code."""
+    """Making it rewrites the code, in which one name is left for each group of arrays that are one."""
 
     def __init__(self, root: Block, arrays: dict[str, Array]) -> None:
         self.arrays, self.liveness = arrays, _Liveness({name for name, array in arrays.items() if not array.given})
         self.liveness.before(root, frozenset(), record=True)
-        self.groups = {each.target: frozenset([each.target]) for each in root.statements() if each.kind == "create"}
-        for _, copy in sorted(self.liveness.copies, key=lambda pair: -pair[0]):  # those in inner loops cost most
-            if self._conflicts(copy.target).isdisjoint(self.groups[copy.formula]):
-                joined = self.groups[copy.target] | self.groups[copy.formula]
-                self.groups.update(dict.fromkeys(joined, joined))
-        _drop_copies(root, self.groups)
+        same = {each.target: frozenset([each.target]) for each in root.statements() if each.kind == "create"}
+        moves = [move for _, move in sorted(self.liveness.moves, key=lambda pair: -pair[0])]  # inner loops first
+        for move in moves:
+            if self._conflicts(same[move.target]).isdisjoint(same[move.formula]):
+                _join(same, move)
+        self.exchanged = dict(same)  # the arrays that may come to lie in each other's memory
+        for move in moves:
+            _join(self.exchanged, move)
+            move.kind = "swap"
+        self.names = {name: min(group) for name, group in same.items()}
+        self._rename(root)
 
-    def _conflicts(self, name: str) -> set[str]:
-        return set().union(*(self.liveness.conflicts[member] for member in self.groups[name]))
+    def _conflicts(self, group: frozenset[str]) -> set[str]:
+        return set().union(*(self.liveness.conflicts[name] for name in group))
+
+    def _rename(self, block: Block) -> None:
+        for item in block.body:
+            if isinstance(item, Block):
+                self._rename(item)
+            else:
+                item.target = self.names.get(item.target, item.target)
+                if "a" in item.formula:
+                    item.formula = NAMES.sub(lambda name: self.names.get(name[0], name[0]), item.formula)
+        block.body = [item for item in block.body if isinstance(item, Block) or not _is_needless(item)]
 
     def offsets(self, size: Callable[[Array], int]) -> tuple[dict[str, int], int]:
         """Each array's offset, and the size of the whole. The small ones come first, to lie together in the cache."""
         spans: dict[str, tuple[int, int]] = {}
-        for name in sorted(self.groups, key=lambda name: size(self.arrays[name])):
-            if name not in spans:
-                start, length = 0, -(-size(self.arrays[name]) // ALIGNMENT) * ALIGNMENT
-                for first, end in sorted(spans[other] for other in self._conflicts(name) if other in spans):
-                    start = max(start, end) if first < start + length else start
-                spans.update(dict.fromkeys(self.groups[name], (start, start + length)))
+        for name in sorted(dict.fromkeys(self.names.values()), key=lambda name: size(self.arrays[name])):
+            family = self.exchanged[name]
+            others = {self.names[each] for other in self._conflicts(family) | family for each in self.exchanged[other]}
+            start, length = 0, -(-size(self.arrays[name]) // ALIGNMENT) * ALIGNMENT
+            for first, end in sorted(spans[other] for other in others if other in spans):
+                start = max(start, end) if first < start + length else start
+            spans[name] = start, start + length
         return {name: start for name, (start, _) in spans.items()}, max((end for _, end in spans.values()), default=0)
 
 
-def _drop_copies(block: Block, groups: dict[str, frozenset[str]]) -> None:
-    def is_needless(item: Statement | Block) -> bool:
-        return isinstance(item, Statement) and item.kind == "copy" and item.formula in groups[item.target]
+def _join(groups: Groups, move: Statement) -> None:
+    joined = groups[move.target] | groups[move.formula]
+    groups.update(dict.fromkeys(joined, joined))
 
-    block.body = [item for item in block.body if not is_needless(item)]
-    for item in block.body:
-        if isinstance(item, Block):
-            _drop_copies(item, groups)
+
+def _is_needless(statement: Statement) -> bool:
+    return statement.kind == "create" or (statement.kind == "swap" and statement.target == statement.formula)
 
 
 class _Liveness:
@@ -55,7 +73,7 @@ class _Liveness:
 
     def __init__(self, names: set[str]) -> None:
         self.names, self.conflicts = names, collections.defaultdict[str, set[str]](set)
-        self.copies: list[tuple[int, Statement]] = []
+        self.moves: list[tuple[int, Statement]] = []  # each copy of an array that is not read again, with its depth
         self.carried: dict[Block, frozenset[str]] = {}
 
     def before(self, block: Block, after: frozenset[str], *, record: bool) -> frozenset[str]:
@@ -89,8 +107,8 @@ class _Liveness:
 
     def _written(self, statement: Statement, live: frozenset[str], depth: int) -> None:
         others = live - {statement.target}
-        if statement.kind == "copy":
-            self.copies.append((depth, statement))
+        if statement.kind == "copy" and statement.formula not in live:
+            self.moves.append((depth, statement))
         self.conflicts[statement.target] |= others
         for other in others:
             self.conflicts[other].add(statement.target)

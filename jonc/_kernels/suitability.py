@@ -9,20 +9,14 @@ from jonc._kernels.jaxprs import bodies, entry_type, needed_for, program_of, var
 from jonc._kernels.rules import RULES
 from jonc._xla.programs import Operation, Program, pruned
 
-_LARGE_PRODUCT = 100000  # multiplications by one matrix, from which XLA's blocked products are quicker
+_LARGE_PRODUCT = 2**17  # multiplications by one matrix, from which XLA's blocked products are quicker
 
 
 def obstacle(jaxpr: Any, mapped: Sequence[bool]) -> str | None:
     """Why XLA should run this program, if it should. It does not depend on the number of trials."""
     if jaxpr.effects:
         return "it has effects, such as a callback"
-    kernel = divided(jaxpr, mapped)[1]
-    for operation in _all_operations(kernel.operations):
-        if reason := _missing(operation):
-            return reason
-        if operation.name == "dot_general" and (size := _multiplications(operation)) >= _LARGE_PRODUCT:
-            return f"XLA is quicker at a matrix product of {size:,} terms"
-    return None
+    return next(filter(None, map(_hindrance, _all_operations(divided(jaxpr, mapped)[1].operations))), None)
 
 
 def divided(jaxpr: Any, mapped: Sequence[bool]) -> tuple[Program, Program]:
@@ -33,7 +27,7 @@ def divided(jaxpr: Any, mapped: Sequence[bool]) -> tuple[Program, Program]:
     program = program_of(pruned(jaxpr))
     differing = varying(program, mapped)
     shared = [operation for operation in program.operations if differing.isdisjoint(operation.inputs)]
-    handed = [value for each in shared if any(map(_missing, _all_operations([each]))) for value in each.outputs]
+    handed = [value for each in shared if any(map(_hindrance, _all_operations([each]))) for value in each.outputs]
     read = {value for each in needed_for(program.outputs, program, handed).operations for value in each.inputs}
     handed = [value for value in handed if value in read or value in program.outputs]
     return needed_for(handed, program), needed_for(program.outputs, program, handed)
@@ -46,9 +40,11 @@ def _all_operations(operations: Sequence[Operation]) -> Iterator[Operation]:
             yield from _all_operations(body.operations)
 
 
-def _missing(operation: Operation) -> str | None:
+def _hindrance(operation: Operation) -> str | None:
     if operation.name not in RULES and bodies(operation) is None:
         return f"there is no rule for {operation.name}"
+    if operation.name == "dot_general" and (size := _multiplications(operation)) >= _LARGE_PRODUCT:
+        return f"it is quicker at a matrix product of {size:,} terms"
     try:
         for value in (*operation.inputs, *operation.outputs):
             entry_type(value.dtype)

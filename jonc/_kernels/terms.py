@@ -195,12 +195,12 @@ def store(array: Array, place: Place, new: Term) -> None:
 def by_lane(name: str, parameters: str, entry: str, dtype: np.dtype) -> str:
     """Define a C function that computes a vector one `lane` at a time."""
     result = c_type(dtype, True)
-    signature = f"static __attribute__((noinline)) {result} {name}({parameters})"
-    code.unit().functions[signature] = f"{{ {result} each; EACH_LANE each[lane] = {entry}; return each; }}"
+    signature = f"static NOINLINE {result} {name}({parameters})"
+    code.unit().functions[signature] = f"{{ {result} each; UNROLLED EACH_LANE each[lane] = {entry}; return each; }}"
     return name
 
 
-def c_function(function: Callable[..., Term]) -> Callable[..., Term]:
+def c_function(function: Callable[..., Term], *, inline: bool = True) -> Callable[..., Term]:
     """`function` of terms, written once for each kind of arguments, and then called. Its result is like its first."""
 
     @functools.wraps(function)
@@ -209,7 +209,8 @@ def c_function(function: Callable[..., Term]) -> Callable[..., Term]:
         name = f"{function.__name__}_{c_type(dtype, varies)}"
         own = [Term(f"p{number}", term.dtype, varies) for number, term in enumerate(given)]
         parameters = ", ".join(f"{c_type(term.dtype, varies)} {term}" for term in own)
-        if (signature := f"static inline {c_type(dtype, varies)} {name}({parameters})") not in functions:
+        signature = f"static {'inline' if inline else 'NOINLINE'} {c_type(dtype, varies)} {name}({parameters})"
+        if signature not in functions:
             with code.inside(body := Block("function")):
                 code.write("call", "", f"return {function(*own).spread(varies)}")
             functions[signature] = body

@@ -16,18 +16,16 @@ _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_cpu_prefer_vector_width": 512,
 }
-# Hurried compilation halves the time to compile, and adds a half or more to the time to run.
-_HURRIED: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
 
 
-def jit_for_chunks(function: Callable, platform: str, static_argnums: tuple[int, ...], hurried: bool = False) -> Any:
-    return _jit(function, platform == "cpu" and is_on("options"), static_argnums, hurried)
+def jit_for_chunks(function: Callable, platform: str, static_argnums: tuple[int, ...]) -> Any:
+    return _jit(function, platform == "cpu" and is_on("options"), static_argnums)
 
 
 @functools.cache
-def _jit(function: Callable, tuned: bool, static_argnums: tuple[int, ...], hurried: bool) -> Any:
-    wanted = [_CPU_OPTIONS | _HURRIED] * hurried + [_CPU_OPTIONS] if tuned else []
-    return jax.jit(function, static_argnums=static_argnums, compiler_options=next(filter(_known, wanted), {}))
+def _jit(function: Callable, tuned: bool, static_argnums: tuple[int, ...]) -> Any:
+    options = _CPU_OPTIONS if tuned and _known(_CPU_OPTIONS) else {}
+    return jax.jit(function, static_argnums=static_argnums, compiler_options=options)
 
 
 def _known(options: dict[str, Any]) -> bool:

@@ -6,6 +6,7 @@ Its derivatives are maps too: each row's tangents or cotangents, computed from t
 
 import functools
 import itertools
+import logging
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
@@ -20,6 +21,8 @@ from jonc._xla.layout import vmap_inner
 from jonc._xla.switch import is_on
 
 Flags = tuple[bool, ...]
+LOG = logging.getLogger("jonc")
+_WIDE = 32  # a shared matrix this wide has its gradient summed over all rows by one product, sooner than row by row
 MAP = Primitive("jonc_map")  # its operands are shared by all rows, or else are `mapped` over their first axis
 _TANGENTS = Primitive("jonc_map_tangents")  # its operands are MAP's, and then the tangents of those that are `moving`
 
@@ -71,6 +74,10 @@ def by_xla(*operands: Array, jaxpr: ClosedJaxpr, mapped: Flags, threads: int = 0
     return vmap_inner(one)(*itertools.compress(operands, mapped))
 
 
+def left_to_xla(reason: str) -> None:
+    LOG.info("XLA runs this program, since %s.", reason)
+
+
 def _types(*operands: Any, jaxpr: ClosedJaxpr, mapped: Flags, **_: Any) -> tuple[list, Any]:
     count = operands[mapped.index(True)].shape[0]
     return [jax.core.ShapedArray((count, *x.shape), x.dtype, x.weak_type) for x in jaxpr.out_avals], jaxpr.effects
@@ -107,12 +114,19 @@ def _restricted(jaxpr: ClosedJaxpr, operands: Sequence[Array], moving: Flags, wa
     return lambda *own: list(itertools.compress(jaxpr_as_fun(jaxpr)(*_merged(moving, own, operands)), wanted))
 
 
-def _jvp(primitive: Primitive, operands: Sequence[Array], tangents: Sequence[Any], **given: Any) -> tuple[list, list]:
-    if primitive is _TANGENTS:
-        instantiated = tuple(map(ad.instantiate_zeros, tangents))
-        return jax.jvp(functools.partial(_pushed_forward, **given), tuple(operands), instantiated)
-    floats = _are_floats(list(map(jax.typeof, operands)))
-    moving = tuple(flag and type(tangent) is not ad.Zero for flag, tangent in zip(floats, tangents, strict=True))
+def _jvp_through(function: Callable, operands: Sequence[Array], tangents: Sequence[Any], **given: Any) -> tuple:
+    moving = [type(tangent) is not ad.Zero for tangent in tangents]
+    own = (tuple(itertools.compress(each, moving)) for each in (operands, tangents))
+    return jax.jvp(lambda *own: function(*_merged(moving, own, operands), **given), *own)
+
+
+def _jvp(operands: Sequence[Array], tangents: Sequence[Any], **given: Any) -> tuple[list, list]:
+    types = list(map(jax.typeof, operands))
+    moving = tuple(flag and type(x) is not ad.Zero for flag, x in zip(_are_floats(types), tangents, strict=True))
+    shared = [x for x, flag, own in zip(types, moving, given["mapped"], strict=True) if flag and not own]
+    if any(x.ndim > 1 and min(x.shape[-2:]) >= _WIDE for x in shared):
+        left_to_xla("it is quicker at the gradient in a large matrix")
+        return _jvp_through(by_xla, operands, tangents, **given)
     results = MAP.bind(*operands, **given)
     slopes = _TANGENTS.bind(*operands, *itertools.compress(tangents, moving), moving=moving, **given)
     zeros = [ad.Zero(jax.typeof(result).to_tangent_aval()) for result in results]
@@ -161,13 +175,13 @@ MAP.multiple_results = _TANGENTS.multiple_results = True
 MAP.def_impl(lambda *operands, **given: jax.jit(functools.partial(MAP.bind, **given))(*operands))
 MAP.def_effectful_abstract_eval(_types)
 mlir.register_lowering(MAP, mlir.lower_fun(by_xla))
-ad.primitive_jvps[MAP] = functools.partial(_jvp, MAP)
+ad.primitive_jvps[MAP] = _jvp
 batching.primitive_batchers[MAP] = _batched
 pe.dce_rules[MAP] = _without_unused
 
 _TANGENTS.def_impl(_pushed_forward)
 _TANGENTS.def_abstract_eval(_tangent_types)
 mlir.register_lowering(_TANGENTS, mlir.lower_fun(_pushed_forward))
-ad.primitive_jvps[_TANGENTS] = functools.partial(_jvp, _TANGENTS)
+ad.primitive_jvps[_TANGENTS] = functools.partial(_jvp_through, _pushed_forward)
 ad.primitive_transposes[_TANGENTS] = _pulled_back
 batching.primitive_batchers[_TANGENTS] = _batched_tangents

@@ -1,6 +1,5 @@
 """The best inputs in hindsight."""
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -22,6 +21,7 @@ from jonc.problem.plant import Plant, TruePlant, checked_plant
 from jonc.problem.polytopes import Limits, check_limits, check_schedule, limits_at
 from jonc.problem.sets import Box
 from jonc.problem.system import LinearSystem, initial_state
+from jonc.runtime.traces import fresh_jit
 from jonc.simulation.stream import Stream, recorded_stream
 from jonc.status import Status, flag
 
@@ -77,7 +77,7 @@ def clairvoyant(
     return reported(clairvoyant_of_stream(system, plant, stream, x1, states, inputs))
 
 
-@eqx.filter_jit
+@fresh_jit
 def clairvoyant_of_stream(
     model: LinearSystem, plant: TruePlant, stream: Stream, x1: Array, states: Limits | None, inputs: Limits | None
 ) -> BestPolicy:

@@ -15,6 +15,7 @@ from jonc.numerics.linalg import RunningSum, epsilon, matmul, matvec
 from jonc.numerics.solvers import solve_semidefinite
 from jonc.problem.costs import Costs, Curvature, Quadratic
 from jonc.problem.system import LinearSystem, initial_state
+from jonc.runtime.traces import fresh_jit
 from jonc.simulation.stream import Stream, recorded_stream
 
 
@@ -74,7 +75,7 @@ def best_dac(
     return reported(dac_of_stream(system, gain, stream, x1, memory, bool(bias)))
 
 
-@eqx.filter_jit
+@fresh_jit
 def dac_of_stream(
     system: LinearSystem, gain: Float[Array, "M N"], stream: Stream, x1: Float[Array, " N"], memory: int, bias: bool
 ) -> BestPolicy:

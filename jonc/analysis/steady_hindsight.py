@@ -18,6 +18,7 @@ from jonc.oracles.oracle import Oracle
 from jonc.problem.costs import Costs, Quadratic, blank_step
 from jonc.problem.sets import ConvexSet, check_set
 from jonc.problem.system import LinearSystem, check_system
+from jonc.runtime.traces import fresh_jit
 from jonc.simulation.stream import Stream, recorded_stream
 from jonc.status import Status, flag, warn_about
 
@@ -85,7 +86,7 @@ def best_steady_state(
     return best
 
 
-@eqx.filter_jit
+@fresh_jit
 def best_of_stream(
     system: LinearSystem, gains: Float[Array, "size M N"], offsets: ConvexSet, stream: Stream, oracle: Oracle | None
 ) -> BestSteadyState:

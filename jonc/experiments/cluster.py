@@ -1,4 +1,4 @@
-"""The JAX settings of a command-line run: its place in a cluster, and its compilation cache."""
+"""A command-line run's place in a cluster."""
 
 import contextlib
 import hashlib
@@ -13,8 +13,6 @@ from typing import Any
 
 import filelock
 import jax
-
-from jonc.experiments.caches import keep_programs
 
 _HELD: list[Any] = []
 
@@ -53,10 +51,6 @@ def join_cluster(distributed: bool, coordinator: str | None, processes: int | No
             coordinator_bind_address=None if process_id else _bind_address(host, port),
             heartbeat_timeout_seconds=30,
         )
-
-
-def cache_compilations() -> None:
-    keep_programs(Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")) / "jonc")
 
 
 def _bind_address(host: str, port: str) -> str:

@@ -48,11 +48,11 @@ def run(
     """Run an experiment. The same command resumes it, and more trials extend it."""
     if not process_id:
         _say(f"Loading JAX, and reading {experiment}")
-    from jonc.experiments import cluster, runner, schema
+    from jonc.experiments import caches, cluster, runner, schema
 
     file = schema.locate(experiment)
     resolved = schema.read_experiment(file, {"trials": trials, "horizon": horizon, "seed": seed})
-    cluster.cache_compilations()
+    caches.keep_programs()
     cluster.join_cluster(distributed, coordinator, processes, process_id)
     folder, summary = runner.run_experiment(resolved, file, out, _say)
     if summary is not None:

@@ -14,7 +14,6 @@ from typing import Any
 from jonc import checks, limits
 from jonc.controllers.controller import Controller
 from jonc.controllers.grids import RATES
-from jonc.experiments.caches import traced_once
 from jonc.experiments.scenario_tables import SCENARIO_KEYS, ScenarioBuilder
 from jonc.experiments.schema import Experiment, Table, validated
 from jonc.experiments.signal_tables import take, take_kind
@@ -62,8 +61,6 @@ def plan(experiment: Experiment, sources: Sources) -> Study:
         axes | {"controller": list(experiment.controllers)},
         cells,
         key=checks.seeded(experiment.seed),
-        one_off=True,
-        call=traced_once,
         benchmarks=tuple(dict.fromkeys(experiment.benchmarks)),
         **experiment.model_dump(include={"trials", "tuning_trials", "block", "curves", "time_updates"}),
     )

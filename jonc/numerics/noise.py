@@ -32,11 +32,18 @@ def seed_of(key: PRNGKeyArray) -> Seed:
     return words[0], words[1]
 
 
-@entrywise
 def _mix(word: UInt32[Array, "..."]) -> UInt32[Array, "..."]:
-    word = (word ^ (word >> 16)) * np.uint32(0x85EBCA6B)
-    word = (word ^ (word >> 13)) * np.uint32(0xC2B2AE35)
+    return _stirred(_folded(word))
+
+
+def _folded(word: UInt32[Array, "..."]) -> UInt32[Array, "..."]:
     return word ^ (word >> 16)
+
+
+@entrywise
+def _stirred(word: UInt32[Array, "..."]) -> UInt32[Array, "..."]:
+    word = word * np.uint32(0x85EBCA6B)
+    return _folded((word ^ (word >> 13)) * np.uint32(0xC2B2AE35))
 
 
 @jax.jit
@@ -46,20 +53,24 @@ def _hash(seed: Seed, step: UInt32[Array, ""], position: UInt32[Array, "..."]) -
     # Two Feistel rounds, so that no two pairs of step and position collide.
     second = position + _mix(step + _GOLDEN)
     first = step + _mix(second + _GOLDEN)
-    return _mix(_mix(first ^ seed[0]) + (second ^ seed[1]))
+    # This is `_mix(first ^ seed[0])`, with its first shift done once for all trials, and once for all steps.
+    return _mix(_stirred(_folded(first) ^ _folded(seed[0])) + (second ^ seed[1]))
 
 
 def uniform(seed: Seed, t: Int[ArrayLike, ""], shape: tuple[int, ...]) -> Float[Array, "..."]:
     """Uniform on the open interval (0, 1)."""
+    return once(_levels(seed, t, shape) * 2.0**-23 + 2.0**-24)
+
+
+def _levels(seed: Seed, t: Int[ArrayLike, ""], shape: tuple[int, ...]) -> Float[Array, "..."]:
+    """Whole numbers of 23 bits. With a half more they fit float32 exactly, so both precisions draw the same."""
     positions = jnp.asarray(np.arange(math.prod(shape), dtype=np.uint32).reshape(shape))
-    bits = _hash(seed, jnp.asarray(t).astype(jnp.uint32), positions)
-    # 23 bits and a half fit float32 exactly, so that both precisions get the very same number.
-    return once(((bits >> 9).astype(jnp.int32).astype(float) + 0.5) * 2.0**-23)
+    return (_hash(seed, jnp.asarray(t).astype(jnp.uint32), positions) >> 9).astype(jnp.int32).astype(float)
 
 
 def normal(seed: Seed, t: Int[ArrayLike, ""], shape: tuple[int, ...]) -> Float[Array, "..."]:
     """Standard normal, out to 5.3 standard deviations."""
-    x = 2 * uniform(seed, t, shape) - 1
+    x = once(_levels(seed, t, shape) * 2.0**-22 + (2.0**-23 - 1))  # twice `uniform`, less 1
     return once(math.sqrt(2) * (_erf_inv if x.dtype == jnp.float32 else jax.lax.erf_inv)(x))
 
 

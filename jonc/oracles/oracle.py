@@ -22,6 +22,7 @@ from jonc.oracles.implicit import differentiable
 from jonc.oracles.objectives import Objective, Point, QuadraticObjective, restricted
 from jonc.problem.costs import Costs
 from jonc.problem.sets import ConvexSet, axis_extremes
+from jonc.runtime.traces import fresh_jit
 
 
 class Oracle(eqx.Module):
@@ -51,7 +52,7 @@ class Oracle(eqx.Module):
         `objective` is a function of the offset, with `.gradient(v)` and `.hessian(v)`. This need not be differentiable.
         """
 
-    @eqx.filter_jit
+    @fresh_jit
     def __call__(
         self, objective: Objective | Costs, steady: SteadyStates, previous: Solution | None = None
     ) -> Solution:

@@ -10,9 +10,10 @@ from jaxtyping import Array, Float
 
 from jonc._xla.layout import either
 from jonc._xla.mapping import for_each
+from jonc._xla.shortcuts import unless
 from jonc.gains.steady_states import SteadyStates
 from jonc.numerics import loops
-from jonc.numerics.linalg import dot, higher, matvec
+from jonc.numerics.linalg import dot, higher, matvec, total
 from jonc.oracles import small_box
 from jonc.oracles.answers import Found, Index, Solution, first_of_the_best, first_of_the_least, rank, tie
 from jonc.oracles.bounds import FreeMinimum, denoised, descent_left, gradient_noise, support
@@ -28,15 +29,26 @@ def minimise_over_bank(f: QuadraticObjective, Z: SteadyStates, last: Solution) -
 
 
 def _in_closed_form(f: QuadraticObjective, Z: SteadyStates, box: Box, last: Solution) -> Found:
-    """The hot path of the library. A solve is as cheap as a bound here, and has no error but rounding."""
+    """The hot path of the library. A solve has no error but rounding, and costs only a few times what a cut does."""
 
-    def solve(basis: Float[Array, "M M"]) -> tuple[Point, Array]:
+    def solved(basis: Float[Array, "M M"]) -> tuple[Point, Array]:
         return small_box.box_minimum(f.curvature, f.slope, box.low, box.high, basis)
 
-    candidates, values = for_each(solve)(Z.maps)
-    index = first_of_the_best(values, last.gain_index)
-    offset = minimise_quadratic(f.through(Z.maps[index]), box, last.offset)
-    return Found(index, offset, values.min(), candidates, last.normals)
+    held = Z.maps[last.gain_index]
+    offset, to_beat = solved(held)
+    gradient = f.gradient(y := matvec(held, offset))
+    level = dot(gradient, y) - tie(to_beat) / 2
+
+    def solved_if_promising(basis: Float[Array, "M M"], before: Point) -> tuple[Point, Array]:
+        slopes = matvec(basis.T, gradient)
+        beaten = total(higher(-slopes * box.low, -slopes * box.high)) <= -level
+        return unless(beaten, (before, jnp.full((), jnp.inf)), lambda: solved(basis))
+
+    candidates, values = for_each(solved_if_promising)(Z.maps, last.candidates)
+    least = jnp.minimum(values.min(), to_beat)
+    stays = to_beat <= least + tie(least)
+    index = unless(stays, last.gain_index, lambda: first_of_the_best(values, last.gain_index))
+    return Found(index, minimise_quadratic(f.through(Z.maps[index]), box, last.offset), least, candidates, last.normals)
 
 
 class _Search(eqx.Module):

@@ -52,11 +52,11 @@ def _by_clips(H: list[list[Array]], g: list[Array], limits: list[tuple[Array, ..
     (low, high, original), others = limits[0], range(1, len(g))
     # Only a pivot from which something was taken can be rounding noise beside its original.
     pivot = jnp.abs(original) + 1e-30 if H[0][0] is original else _at_least(H[0][0], pivot_floor(original, M))
-    scale = 1 / pivot  # XLA would end its loop at each quotient that is read twice
+    scale = -1 / pivot  # XLA would end its loop at each quotient that is read twice
     share = [entry * scale for entry in H[0]]
-    reduced = [[H[i][j] - share[min(i, j)] * H[0][max(i, j)] for j in others] for i in others]
-    rest = _by_clips(reduced, [g[i] - share[i] * g[0] for i in others], limits[1:], M)
-    first = _at_least(-sum((H[0][i] * rest[i - 1] for i in others), g[0]) * scale, low)
+    reduced = [[H[i][j] + share[min(i, j)] * H[0][max(i, j)] for j in others] for i in others]
+    rest = _by_clips(reduced, [g[i] + share[i] * g[0] for i in others], limits[1:], M)
+    first = _at_least(sum((H[0][i] * rest[i - 1] for i in others), g[0]) * scale, low)
     first = jnp.where(first > high, high, first)
     return [first, *_by_clips([row[1:] for row in H[1:]], [g[i] + H[0][i] * first for i in others], limits[1:], M)]
 

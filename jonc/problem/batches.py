@@ -7,9 +7,10 @@ from jaxtyping import Array, Float
 
 from jonc import checks
 from jonc.problem.costs import Costs, split_time
+from jonc.runtime.traces import fresh_jit
 
 
-@eqx.filter_jit
+@fresh_jit
 def batch_costs(
     costs: Costs, state: Float[Array, " N"], input: Float[Array, " M"], batch_length: int, *, horizon: int | None = None
 ) -> Float[Array, " batches"]:

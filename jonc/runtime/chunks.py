@@ -14,6 +14,7 @@ from jonc.runtime.threads import cores
 
 # On a CPU, the bank's values for one chunk should stay in the cache.
 _CPU_LANES, _CPU_CACHE, _CPU_BYTES = 512, 2**23, 2**28
+_FEWEST_LANES = 16  # as a kernel runs together
 _LEAST_LANES = 1024  # on an accelerator, fewer take no less time
 _UNKNOWN_BYTES = 2**32  # for an accelerator that does not say what it has
 
@@ -24,7 +25,6 @@ class Work:
 
     `rows` is `lookup` of the chunk's rows of `data`, which leads with lanes. A short chunk is filled up with repeats,
     which are not `live`. `merge` joins two summaries, and `floats` is a rough bound on the memory of one lane.
-    `hurried` work is compiled quickly, and runs more slowly.
     """
 
     function: Callable[[PyTree, PyTree, Bool[Array, " size"]], tuple[PyTree, PyTree]]
@@ -34,7 +34,6 @@ class Work:
     size: int | None = None
     merge: Callable[[PyTree, PyTree], PyTree] = lambda first, second: first
     lookup: Callable[[PyTree], PyTree] = lambda rows: rows
-    hurried: bool = False
 
     @property
     def lanes(self) -> int:
@@ -91,7 +90,7 @@ def fixed_size(lanes: int, floats: int, local: list[Any]) -> int:
         hopeless = 64 * most_bytes(local[0]) // (floats * precision().itemsize)  # `floats` errs high, but not so far
         return 1 << (max(1, min(max(_LEAST_LANES, -(-lanes // len(local))), hopeless)) - 1).bit_length()
     most, share = _most_cpu_lanes(floats), -(-lanes // len(workers(local)))
-    return next((size for size in (most, most // 8) if 0 < size <= 3 * share), max(1, most // 64))
+    return next((size for size in (most, most // 8) if _FEWEST_LANES <= size <= 3 * share), min(most, _FEWEST_LANES))
 
 
 def even_size(lanes: int, floats: int, local: list[Any], *, threads: bool = True) -> int:

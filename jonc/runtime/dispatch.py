@@ -3,13 +3,13 @@
 import collections
 import dataclasses
 import functools
-import gc
 import itertools
+import statistics
 import time
+import timeit
 import weakref
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from pathlib import Path
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -29,10 +29,11 @@ from jonc.runtime.engines import on_every_core
 from jonc.runtime.meshes import mesh_of
 from jonc.runtime.packing import Static, packed, with_keys, without_keys
 from jonc.runtime.threads import Submit, submitting, thread_pool, tracing, waits_on_the_pool
+from jonc.runtime.traces import edition_of, tracing_anew
 
 _MEND = "Shorten the horizon or the controller's memory, or keep less."
 Progress = Callable[[int], Any] | None
-_MOST_MAPS = 30_000  # Linux allows a process 65,530 memory maps, and a compiled program takes hundreds
+_TIMINGS = 7
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,6 +44,18 @@ class Part:
     results: PyTree
     summary: PyTree
     seconds: float
+
+
+class _Chunk(NamedTuple):
+    """All that picks the program for a chunk, beside the shapes of its arrays."""
+
+    function: Callable
+    static: Static
+    edition: int
+
+    @classmethod
+    def of(cls, work: Work, static: Static) -> "_Chunk":
+        return cls(work.function, static, edition_of((work.function, static)))
 
 
 class _Needs(NamedTuple):
@@ -71,14 +84,6 @@ def _gathered(work: Work, done: Iterator[Part], progress: Progress = None) -> tu
     return with_keys(jax.tree.map(lambda *leaves: np.concatenate(leaves), *results)), summary
 
 
-def make_room() -> None:
-    """Drop every compiled program if the process is short of memory maps."""
-    maps = Path("/proc/self/maps")
-    if maps.exists() and maps.read_bytes().count(b"\n") > _MOST_MAPS:
-        jax.clear_caches()
-        gc.collect()
-
-
 def compile_ahead(work: Work) -> None:
     _Launcher(work).traced().lower().compile()
 
@@ -97,12 +102,27 @@ def repeated(work: Work) -> Callable[[PyTree], tuple[PyTree, PyTree]]:
 
     def again(shared: PyTree) -> tuple[PyTree, PyTree]:
         arrays = packed(shared)[0]
-        each = [launcher.program(*given[:3], jax.device_put(arrays, device), *given[4:]) for device, given in calls]
+        each = [launcher.program(*given[:2], jax.device_put(arrays, device), *given[3:]) for device, given in calls]
         results, summaries = zip(*jax.device_put(each, workers[0]), strict=True)
         joined = jax.tree.map(lambda *leaves: jnp.concatenate(leaves)[: work.lanes], *results)
         return joined, functools.reduce(work.merge, summaries)
 
     return again
+
+
+def seconds_per_lane(work: Work, first: int, count: int) -> tuple[float, int]:
+    """The machine's time for one of these lanes when it is kept busy with them, and the chunks that it runs at once."""
+    launcher = _Launcher(work)
+    workers, size = launcher.fitted_workers(), launcher.size
+    given = [launcher.arguments(device, first, min(size, count), size) for device in workers]
+
+    def timed(arguments: tuple) -> float:
+        call = functools.partial(launcher.program, *arguments)
+        return statistics.median(timeit.repeat(lambda: jax.block_until_ready(call()), number=1, repeat=_TIMINGS))
+
+    with thread_pool(len(workers)) as submit:
+        each = [future.result() for future in [submit(timed, arguments) for arguments in given]]
+    return 1 / sum(size / seconds for seconds in each), len(workers)
 
 
 def lowered(work: Work, device: Any) -> jax.stages.Lowered:
@@ -111,8 +131,8 @@ def lowered(work: Work, device: Any) -> jax.stages.Lowered:
     there = jax.sharding.SingleDeviceSharding(device)
     given = arrays, *dataclasses.replace(work, data=without_keys(work.data)).chunk(0, 1, size)
     shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, jax.typeof(x).dtype, sharding=there), given)
-    program = jit_for_chunks(_unpacked, device.platform, (0, 1, 2), work.hurried)
-    return program.lower(device.platform, work.function, static, *shapes)
+    program = jit_for_chunks(_unpacked, device.platform, (0, 1))
+    return program.lower(device.platform, _Chunk.of(work, static), *shapes)
 
 
 def parts(work: Work) -> Iterator[Part]:
@@ -134,11 +154,12 @@ class _Launcher:
         # The host's slices of an array are not copies.
         held = np.asarray if self.platform == "cpu" else lambda leaf: leaf
         self.work = dataclasses.replace(work, data=jax.tree.map(held, without_keys(work.data)))
-        self.program = jit_for_chunks(_unpacked, self.platform, (0, 1, 2), work.hurried)
+        self.program = jit_for_chunks(_unpacked, self.platform, (0, 1))
+        self.chunk = _Chunk.of(work, packed(work.shared)[1])
         self.sharing(work.shared)
 
     def sharing(self, shared: PyTree) -> Self:
-        arrays, self.static = packed(shared)
+        arrays = packed(shared)[0]
         self.shared = functools.cache(lambda device: jax.device_put(arrays, device))
         return self
 
@@ -156,7 +177,7 @@ class _Launcher:
 
     def arguments(self, device: Any, first: int, count: int, size: int) -> tuple:
         rows, live = jax.device_put(self.work.chunk(first, count, size), device)
-        return self.platform, self.work.function, self.static, self.shared(device), rows, live
+        return self.platform, self.chunk, self.shared(device), rows, live
 
     def traced(self) -> Any:
         return self.program.trace(*self.arguments(self.workers[0], 0, 1, self.size))
@@ -212,12 +233,12 @@ class _Launcher:
         return jax.device_get(self.program(*self.arguments(device, first, count, size)))
 
 
-def _unpacked(kind: str, function: Callable, static: Static, arrays: list, rows: PyTree, live: Array) -> tuple:
-    def chunk(arrays: list, rows: PyTree, live: Array) -> tuple[PyTree, PyTree]:
-        return without_keys(function(static.filled(arrays), with_keys(rows), live))
+def _unpacked(kind: str, chunk: _Chunk, arrays: list, rows: PyTree, live: Array) -> tuple:
+    def whole(arrays: list, rows: PyTree, live: Array) -> tuple[PyTree, PyTree]:
+        return without_keys(chunk.function(chunk.static.filled(arrays), with_keys(rows), live))
 
-    with platform(platform.value or kind):
-        return for_device(chunk)(arrays, rows, live)
+    with platform(platform.value or kind), tracing_anew((chunk.function, chunk.static), chunk.edition):
+        return for_device(whole)(arrays, rows, live)
 
 
 def _run_traced(work: Work, progress: Progress) -> tuple[PyTree, PyTree]:
@@ -236,7 +257,7 @@ def _run_traced(work: Work, progress: Progress) -> tuple[PyTree, PyTree]:
     def on_one_device(arrays: list, rows: PyTree, live: Array) -> tuple[PyTree, PyTree]:
         def one(chunk: tuple) -> tuple[PyTree, PyTree]:
             with on_every_core():
-                outcome = _unpacked(local[0].platform, work.function, static, unhoisted(arrays, chunk[1][0]), *chunk)
+                outcome = _unpacked(local[0].platform, _Chunk.of(work, static), unhoisted(arrays, chunk[1][0]), *chunk)
             if progress is not None:  # given a result, so that it waits for the chunk
                 ended = chunk[1].sum(), jax.tree.leaves(outcome)[0].ravel()[:1]
                 jax.debug.callback(lambda count, _: count and progress(int(count)), *ended)

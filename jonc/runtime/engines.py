@@ -8,10 +8,10 @@ from typing import Any
 import jax
 from jaxtyping import PyTree
 
-from jonc._kernels.calling import left_to_xla
+from jonc._kernels import calling  # noqa: F401  (it gives the map its lowering to a kernel)
 from jonc._kernels.suitability import obstacle
 from jonc._xla.layout import vmap_inner
-from jonc._xla.mapping import MAP, by_xla, traced
+from jonc._xla.mapping import MAP, by_xla, left_to_xla, traced
 from jonc._xla.switch import is_on, platform
 from jonc.runtime.meshes import mesh_of
 from jonc.runtime.threads import cores

@@ -20,6 +20,7 @@ from jonc.problem.polytopes import Limits
 from jonc.problem.system import LinearSystem, initial_state
 from jonc.runtime.meshes import on_one_mesh
 from jonc.runtime.threads import tracing
+from jonc.runtime.traces import fresh_jit
 from jonc.simulation.divergence import Growth
 from jonc.simulation.foresight import Foresight, Window
 from jonc.simulation.stream import Stream, recorded_stream
@@ -149,7 +150,7 @@ class _Carry(NamedTuple):
     window: Window | None
 
 
-@eqx.filter_jit
+@fresh_jit
 def simulate(
     system: LinearSystem,
     controller: Controller,

@@ -25,6 +25,7 @@ from jonc.problem.polytopes import Limits
 from jonc.problem.sets import ConvexSet, check_set
 from jonc.problem.system import LinearSystem, check_system, initial_state
 from jonc.problem.user_functions import as_pytree, floats_as_arrays
+from jonc.runtime.traces import fresh_jit
 from jonc.signals import constant
 from jonc.signals.sharing import check_uses, with_shared_keys
 from jonc.simulation.foresight import Foresight
@@ -220,12 +221,12 @@ def setup_of(scenario: Scenario, blank_cost: Costs | None = None) -> Setup:
     return expected_setup(scenario.system, x1, scenario.horizon, blank_cost, scenario.delay, scenario.plant)
 
 
-@eqx.filter_jit
+@fresh_jit
 def _sample(scenario: Scenario, key: PRNGKeyArray) -> tuple[Costs, Float[Array, "T N"]]:
     return checks.in_working_precision(scenario).stream(key).arrays()
 
 
-@eqx.filter_jit
+@fresh_jit
 def _conditions(scenario: Scenario, key: PRNGKeyArray) -> dict[str, Any]:
     x1, world = start_and_world(checks.in_working_precision(scenario), key)
     (sources, rows, first), steps = world.start(), jnp.arange(scenario.horizon, dtype=jnp.int32)

@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, Int
 
 from jonc.analysis.regret import benchmark_costs
+from jonc.controllers.controller import period_of
 from jonc.runtime.progress import progress_bar
 from jonc.simulation.monte_carlo import Metric, floats_per_trial, one_trial
 from jonc.simulation.scenario import trial_key
@@ -19,7 +20,6 @@ from jonc.status import Status
 from jonc.sweeps import tuner
 from jonc.sweeps.sharing import Answer, Request, Sharing
 from jonc.sweeps.study import TUNING_TRIAL, Cell, Piece, Store, Study, choice_of, marks
-from jonc.sweeps.timing import compile_update_timer, seconds_per_update
 from jonc.sweeps.tuner import Stage
 
 _CANDIDATES = 2**15  # that are held at a time
@@ -38,7 +38,7 @@ def run_study(study: Study, store: Store, *, process: int = 0, processes: int = 
     with progress_bar("Running", total, shown=progress) as advance, warnings.catch_warnings():
         # `check_study` has given the controllers' warnings, and the summary counts the flagged trials.
         warnings.simplefilter("ignore")
-        sharing = Sharing(advance, one_off=study.one_off, call=study.call)
+        sharing = Sharing(advance)
 
         def wait_for(pieces: dict[str, int]) -> None:
             for name in pieces.keys() - mine:
@@ -83,7 +83,7 @@ def _request(study: Study, cell: Cell, choice: int, tag: Any, span: tuple[int, i
         metrics = {f"metric_{index}": metric for index, metric in enumerate(study.metrics.values())}
     point = cell.scenario, study.controller(cell, choice), study.key, metrics
     floats = floats_per_trial(cell.scenario, stored=bool(metrics)) + study.curves * cell.scenario.horizon
-    return Request(tag, _Trial(study.curves), point, *span, floats, cell.scenario.horizon, wanted)
+    return Request(tag, _Trial(study.curves), point, *span, floats, wanted)
 
 
 def _tune_and_benchmark(
@@ -94,7 +94,7 @@ def _tune_and_benchmark(
             point = cell.scenario, study.key, study.benchmarks, study.curves
             floats = floats_per_trial(cell.scenario, stored=True)
             for name, first, count in study.blocks(cell.scenario_name):
-                yield Request(name, _benchmarks, point, first, count, floats, cell.scenario.horizon, name in mine)
+                yield Request(name, _benchmarks, point, first, count, floats, name in mine)
 
     def candidates(cells: list[Cell]) -> Iterator[Request]:
         for cell in cells:
@@ -105,7 +105,7 @@ def _tune_and_benchmark(
 
     def run_stage(cells: list[Cell], others: Iterable[Request]) -> None:
         found = {cell.name: np.full(len(tunings[cell.name].costs), np.inf) for cell in cells}
-        for request, results, _, _ in sharing.answers(itertools.chain(others, candidates(cells)), window=_CANDIDATES):
+        for request, results, *_ in sharing.answers(itertools.chain(others, candidates(cells)), window=_CANDIDATES):
             if request.trial is _benchmarks:
                 so_far = {"so_far": results[2][:_BANDED]} if study.curves and not request.first else {}
                 store[request.tag] = {"cost": results[0].T, "status": results[1]} | so_far
@@ -145,8 +145,7 @@ def _report(study: Study, store: Store, sharing: Sharing, cells: list[Cell], min
         for choice in [choice_of(cell, store)]
         for name, first, count in study.blocks(cell.name)
     )
-    timer = (lambda request: compile_update_timer(study.call, *request.point[:3])) if study.time_updates else None
-    for answer in sharing.answers(requests, timed=True, also_compile=timer):
+    for answer in sharing.answers(requests, timed=True):
         store[answer.request.tag] = _piece(study, answer)
 
 
@@ -158,7 +157,10 @@ def _piece(study: Study, answer: Answer) -> Piece:
         piece |= {"mean": sound.mean(axis=0).astype(costs.dtype), "std": sound.std(axis=0).astype(costs.dtype)}
         if study.benchmarks and not answer.request.first:
             piece["so_far"] = np.cumsum(costs[:_BANDED], axis=1, dtype=float)[:, marks(costs.shape[1]) - 1]
-    timed = study.time_updates and not answer.request.first
-    update = seconds_per_update(study.call, *answer.request.point[:3]) if timed else np.nan
-    seconds = {"running": answer.running, "compiling": answer.compiling, "update": update}
+    seconds = {"running": answer.running, "compiling": answer.compiling, "update": np.nan}
+    if study.time_updates and not answer.request.first:
+        # A few trials end before the machine is busy, so the run's own time says little.
+        (scenario, controller, *_), (each, at_once) = answer.request.point, answer.timed_alone()
+        updates = -(-scenario.horizon // (period_of(controller) or 1))
+        seconds |= {"running": each * answer.request.count, "update": each * at_once / updates}
     return {name: np.asarray(value) for name, value in (piece | seconds).items()}

@@ -7,7 +7,6 @@ their arrays form a group. The arrays that differ are stacked, and the rest stay
 import dataclasses
 import functools
 import itertools
-import operator
 import time
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
@@ -17,17 +16,14 @@ import numpy as np
 from jaxtyping import Array, Int, PyTree
 
 from jonc import checks
-from jonc._xla.splitting import for_device
 from jonc.runtime import chunks, dispatch
 from jonc.runtime.chunks import Work
-from jonc.runtime.dispatch import make_room
 from jonc.runtime.engines import over_trials
 from jonc.runtime.packing import Static, is_key, packed
 from jonc.runtime.threads import side_by_side
 
 WINDOW = 2048  # requests that are held at a time, so that memory does not grow with the grid
 _COMPILED_TOGETHER = 8
-_BRIEF = 2e6  # steps over all lanes, which take less time than compiling well would
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,7 +36,6 @@ class Request:
     first: int
     count: int
     floats: int
-    steps: int
     wanted: bool
 
 
@@ -49,13 +44,13 @@ class Answer(NamedTuple):
     results: PyTree
     running: float
     compiling: float  # of its program, for the first answer that is asked for it
+    timed_alone: Callable[[], tuple[float, int]]  # `dispatch.seconds_per_lane`, for its own lanes
 
 
 @dataclasses.dataclass
 class _Program:
     stacked: frozenset[int]  # the positions of the arrays that differ from point to point
     size: int
-    hurried: bool
     compiling: float = 0.0
 
 
@@ -68,37 +63,29 @@ class Sharing:
     """It remembers each group's program, so that a tuned point runs on the one that tuned it.
 
     A program depends on all of its group's requests, wanted or not, so a resumed run rounds as an unbroken one does.
-    With `one_off`, no later call will use the programs, so those with little to do are compiled in a hurry.
     """
 
-    def __init__(
-        self, progress: Callable[[int], Any], *, one_off: bool = False, call: Callable = operator.call
-    ) -> None:
-        self.progress, self.one_off, self.call = progress, one_off, call
+    def __init__(self, progress: Callable[[int], Any]) -> None:
+        self.progress = progress
         self.on_cpu = chunks.devices()[0].platform == "cpu"  # an accelerator should get a whole grid in one chunk
         self.programs: dict[tuple, _Program] = {}
 
     def answers(
-        self,
-        requests: Iterable[Request],
-        *,
-        window: int | None = None,
-        timed: bool = False,
-        also_compile: Callable[[Request], Any] | None = None,
+        self, requests: Iterable[Request], *, window: int | None = None, timed: bool = False
     ) -> Iterator[Answer]:
-        """Each wanted request's answer, as soon as it is whole. `also_compile` is called with one of each group."""
+        """Each wanted request's answer, as soon as it is whole."""
         stream, most = iter(requests), (window or WINDOW) * (1 if self.on_cpu else 64)
         while held := list(itertools.islice(stream, most)):
             groups = [self._planned(kind, members) for kind, members in _grouped(held).items()]
             groups = [group for group in groups if group[0]]
             for start in range(0, len(groups), _COMPILED_TOGETHER):
                 batch = groups[start : start + _COMPILED_TOGETHER]
-                make_room()
-                extras = [functools.partial(also_compile, wanted[0]) for wanted, _, _ in batch] if also_compile else []
-                side_by_side([functools.partial(_compile, work, program) for _, work, program in batch] + extras)
+                side_by_side([functools.partial(_compile, work, program) for _, work, program in batch])
                 for wanted, work, program in batch:
-                    for request, results, seconds in self._cut(wanted, work):
-                        yield Answer(request, results, seconds, program.compiling)
+                    firsts = itertools.accumulate((request.count for request in wanted), initial=0)
+                    for (request, results, seconds), first in zip(self._cut(wanted, work), firsts, strict=False):
+                        alone = functools.partial(dispatch.seconds_per_lane, work, first, request.count)
+                        yield Answer(request, results, seconds, program.compiling, alone)
                         program.compiling = 0.0 if timed else program.compiling
 
     def _planned(self, kind: tuple, members: list[_Member]) -> tuple[list[Request], Work, _Program]:
@@ -110,9 +97,7 @@ class Sharing:
         size = chunks.fixed_size(count, floats, chunks.devices())
         program = self.programs.get(kind)
         if program is None or not stacked <= program.stacked or size > program.size * (8 if self.on_cpu else 1):
-            program = self.programs[kind] = _Program(
-                stacked, size, self.one_off and count * members[0].request.steps < _BRIEF
-            )
+            program = self.programs[kind] = _Program(stacked, size)
 
         wanted = [member for member in members if member.request.wanted]
         requests = [member.request for member in wanted]
@@ -126,19 +111,7 @@ class Sharing:
             return (lanes + shifts[points]).astype(np.int32), {index: table[points] for index, table in tables.items()}
 
         lanes = np.arange(ends[-1] if requests else 0)
-        return (
-            requests,
-            Work(
-                _Chunk(trial, static, self.call),
-                shared,
-                lanes,
-                floats,
-                program.size,
-                lookup=lookup,
-                hurried=program.hurried,
-            ),
-            program,
-        )
+        return requests, Work(_Chunk(trial, static), shared, lanes, floats, program.size, lookup=lookup), program
 
     def _cut(self, requests: list[Request], work: Work) -> Iterator[tuple[Request, PyTree, float]]:
         """The stream of chunks, cut at the ends of the requests."""
@@ -161,17 +134,13 @@ class Sharing:
 class _Chunk:
     trial: Callable
     static: Static
-    call: Callable
 
     def __call__(self, shared: list[Any], rows: tuple, live: Array) -> tuple[PyTree, None]:
-        return self.call(self.lanes, shared, rows), None
-
-    def lanes(self, shared: list[Any], rows: tuple) -> PyTree:
         def lane(number: Array, own: dict[int, Array]) -> PyTree:
             point = self.static.filled([own.get(index, array) for index, array in enumerate(shared)])
             return self.trial(checks.in_working_precision(point), number)
 
-        return for_device(over_trials(lane))(*rows)  # here, since what is read from a cache cannot be reshaped
+        return over_trials(lane)(*rows), None
 
 
 def _grouped(requests: list[Request]) -> dict[tuple, list[_Member]]:

@@ -5,9 +5,8 @@ A piece is a dictionary of arrays under a name. It depends only on the study and
 
 import contextlib
 import dataclasses
-import operator
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -62,8 +61,6 @@ class Study:
     block: int = 16_384
     curves: bool = False
     time_updates: bool = False
-    one_off: bool = False  # the process ends with it
-    call: Callable = operator.call  # `call(function, *arguments)` traces a program, or reads it from a cache
     built: dict[tuple[str, int], Controller] = dataclasses.field(default_factory=dict)
 
     def distinct(self, field: str) -> list[Cell]:

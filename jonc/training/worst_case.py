@@ -25,6 +25,7 @@ from jonc.problem.system import LinearSystem, initial_state
 from jonc.runtime import chunks, dispatch
 from jonc.runtime.chunks import Work
 from jonc.runtime.engines import over_trials
+from jonc.runtime.traces import fresh_jit
 from jonc.simulation.rollout import expected_setup, require_suited, simulate
 from jonc.simulation.stream import Stream, recorded_stream
 from jonc.simulation.world import World, checked_world
@@ -191,7 +192,7 @@ def _searched(search: _Search, starts: int) -> tuple[Stream, Float[Array, " step
     return _with(search.stream, trace, search.over), jnp.max(history, axis=0)
 
 
-@eqx.filter_jit
+@fresh_jit
 def _candidates(search: _Search, count: int) -> tuple[Float[Array, "count T*N"], Float[Array, ""]]:
     simple = _simple_traces(jax.random.fold_in(search.key, 1), count, search.stream.disturbances.shape)
     candidates = jax.vmap(search.limit.extreme_point)(simple)

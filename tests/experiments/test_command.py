@@ -11,7 +11,7 @@ import pytest
 import xarray as xr
 
 import jonc
-from jonc.experiments import caches, cluster
+from jonc.experiments import cluster
 from tests.commands import jonc_process
 from tests.support import ROOT
 
@@ -37,21 +37,14 @@ def test_cache_entries_that_were_cut_short_are_made_again(tmp_path, monkeypatch)
         return {path: path.stat().st_size for path in tmp_path.glob("cache/**/*") if len(path.name) > 40}
 
     monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", str(tmp_path / "cache"))
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
     whole = entries("first")
-    assert any(path.parent.name == "traced" for path in whole)
+    assert any(path.parent.name == "kernels" for path in whole) and any(path.parent.name == "cache" for path in whole)
     for path in whole:
         path.write_bytes(path.read_bytes()[:100])
     again = entries("second")
     assert all(again[path] > 100 for path in whole)
     xr.testing.assert_identical(jonc.load_results(tmp_path / "first"), jonc.load_results(tmp_path / "second"))
-
-
-def test_a_trace_is_never_kept_for_the_users_code():
-    def name(tree):
-        return caches._name(jax.tree.structure(tree))
-
-    assert name(jonc.huber(0.0)) == name(jonc.huber(1.0)) != name(jonc.smooth_absolute(0.0)) is not None
-    assert name(jonc.Cost(test_a_trace_is_never_kept_for_the_users_code)) is None
 
 
 def test_a_coordinator_whose_name_is_loopback_only_here_stays_reachable():

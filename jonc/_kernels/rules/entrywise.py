@@ -53,8 +53,8 @@ def _power(x: Term, y: Term) -> Term:
     return from_libm("pow", x, y.astype(x.dtype))
 
 
-def _mix(word: Term) -> Term:
-    word = (word ^ (word >> 16)) * 0x85EBCA6B
+def _stirred(word: Term) -> Term:
+    word = word * 0x85EBCA6B
     word = (word ^ (word >> 13)) * 0xC2B2AE35
     return word ^ (word >> 16)
 
@@ -87,10 +87,10 @@ _FUNCTIONS: dict[str, Callable[..., Term]] = {
     "select_n": _select,
     "sign": lambda x: x.differs(0).astype(x.dtype) if x.dtype.kind == "u" else arithmetic.sign(x),
     "square": lambda x: x * x,
-    ENTRYWISE + "_mix": _mix,
+    ENTRYWISE + "_stirred": _stirred,
     ENTRYWISE + "_erf_inv": special.erf_inv,
 }
-_UNCHANGED = ("copy", "name", "stop_gradient", ENTRYWISE + "_once", ENTRYWISE + "rarely")
+_UNCHANGED = ("copy", "name", "stop_gradient", ENTRYWISE + "_once", ENTRYWISE + "rarely", ENTRYWISE + "_in_a_kernel")
 
 
 def _zeros(out: Type, *operands: Value, **_: Any) -> Value:

@@ -1,5 +1,6 @@
 """Rules for JAX's default random keys. A key is one 64-bit entry, with its first word in the low half."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -20,7 +21,7 @@ def _words(key: Term) -> tuple[Term, Term]:
     return key.astype(U32), (key >> 32).astype(U32)
 
 
-@c_function
+@functools.partial(c_function, inline=False)
 def threefry(key: Term, count: Term) -> Term:
     """Threefry-2x32 with 20 rounds (Salmon, Moraes, Dror and Shaw, 2011), of the block (0, count)."""
     first, second = _words(key)

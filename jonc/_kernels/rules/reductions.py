@@ -1,9 +1,10 @@
 """Rules for sums, extremes and products of matrices."""
 
+import contextlib
 import functools
 import math
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ from jonc._kernels.terms import (
     BOOL,
     F32,
     F64,
+    Place,
     Term,
     as_term,
     assign,
@@ -41,7 +43,7 @@ from jonc._kernels.values import (
 from jonc._xla.contraction import CONTRACTION
 
 _MANY_TERMS = 256  # more than these are summed in float64, since the error of a running sum grows with their number
-_MOST_TOTALS = 8  # that one loop keeps, each in registers
+_MOST_TOTALS = 6  # that share a loop, and so its loads, in registers. None waits for another.
 
 Axes = Sequence[int]
 
@@ -79,11 +81,34 @@ def _folded(out: Type, span: Shape, term: Callable[[Index, Index], Term], fold: 
                 assign(total, fold.join(snapshot(total.text, dtype, out.varies), term(k, j).astype(dtype)))
         return [total.astype(out.dtype) for total in running]
 
-    if not long_axes(out.shape):  # totals that share a loop share its loads, and do not wait for each other
-        every = list(indices(out.shape))
-        groups = [every[start : start + _MOST_TOTALS] for start in range(0, len(every), _MOST_TOTALS)]
-        return tabulated(out, {k: total for group in groups for k, total in zip(group, totals(group), strict=True)})
-    return computed(Value(out, lambda k: totals([k])[0]))
+    def in_groups(wanted: list[Index]) -> dict[Index, Term]:
+        groups = [wanted[start : start + _MOST_TOTALS] for start in range(0, len(wanted), _MOST_TOTALS)]
+        return {k: total for group in groups for k, total in zip(group, totals(group), strict=True)}
+
+    if not long_axes(out.shape):
+        return tabulated(out, in_groups(list(indices(out.shape))))
+    array = allocate(out)
+    for tile in _tiles(out.shape):
+        for index, total in in_groups(tile).items():
+            store(array, flat(index, out.shape), total)
+    return in_memory(array, out.shape)
+
+
+def _tiles(shape: Shape) -> Iterator[list[Index]]:
+    """Like `indices`, but a few neighbours at a time."""
+    *outer, last = long_axes(shape)
+    short = [axis for axis in range(len(shape)) if axis not in (*outer, last)]
+    corners = list(np.ndindex(*(shape[axis] for axis in short)))
+    count, rest = divmod(shape[last], width := max(1, _MOST_TOTALS // max(1, len(corners))))
+    with contextlib.ExitStack() as loops:
+        counters = [loops.enter_context(counting(shape[axis])) for axis in outer]
+
+        def tile(start: Place, size: int) -> list[Index]:
+            return [_merged(k, (*outer, last), (*counters, start + j)) for j in range(size) for k in corners]
+
+        with counting(count) as turn:
+            yield tile(turn * width, width)
+        yield tile(count * width, rest)
 
 
 def _merged(kept: Index, axes: Axes, places: Index) -> Index:

@@ -17,7 +17,7 @@ Precedes = Callable[[Sequence[Term], Sequence[Term]], Term]
 def _sorted(values: Sequence[Value], axis: int, precedes: Precedes, varies: bool) -> list[Value]:
     shape = values[0].shape
     if shape[axis] > _LONGEST:
-        raise code.Unsupported(f"XLA is quicker at sorting {shape[axis]:,} entries")
+        raise code.Unsupported(f"it is quicker at sorting {shape[axis]:,} entries")
     arrays = [copied(value, varies) for value in values]
     for k in indices(shape[:axis] + shape[axis + 1 :]):
         with counting(shape[axis]) as done, counting(shape[axis] - 1 - done) as j:
