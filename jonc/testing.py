@@ -37,7 +37,8 @@ __all__ = ["check_controller", "lowered"]
 def check_controller(build: Callable[[Scenario], Controller], *, scenario: Scenario | None = None) -> None:
     """Check that a controller works in every way that jonc runs one. It compiles about a dozen programs.
 
-    - The plain call, `jit` with the data passed or closed over, `vmap`, `monte_carlo`, `Driver` and plain mode agree.
+    - The plain call, `jit` with the data passed or closed over, `vmap`, `Driver` and plain mode agree.
+    - `monte_carlo` agrees with them, both as a kernel and by XLA.
     - float32 agrees with float64, or the run is flagged.
     - The gradient in the disturbances and in each float leaf is finite, and matches finite differences.
     - It pickles, apart from a network's activations, and compiles once for any values of its leaves.
@@ -142,7 +143,8 @@ def _ways_agree(case: _Case) -> None:
     with _check("vmap"):
         both = jax.vmap(lambda w: case.run(controller, w))(jnp.stack([w / 2, w]))
         case.require_same(jax.tree.map(lambda leaf: leaf[1], both))
-    for name, tricks in (("monte_carlo", turned_off.value), ("plain mode", TRICKS)):
+    ways = {"monte_carlo": turned_off.value, "XLA": turned_off.value | {"kernels"}, "plain mode": TRICKS}
+    for name, tricks in ways.items():
         with _check(name), turned_off(tricks):
             found = case.trials(controller)
             _require_close((found.total_cost[0], found.status[0]), (expected.total_cost, expected.status), 1e-6)

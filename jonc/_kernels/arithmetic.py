@@ -23,11 +23,10 @@ def _or_nan(a: Term, chosen: Term) -> Term:
     return where(is_nan(a), a, chosen) if a.dtype.kind == "f" else chosen
 
 
-def clamped(place: Place, most: int) -> Place:
+def clamped(place: Term, most: int) -> Place:
     """An index of any integer type, as an int32 from 0 to `most`."""
-    if not isinstance(place, Term) or place.constant is not None or most == 0:
-        number = getattr(place, "constant", place)
-        return min(max(int(number or 0), 0), most)
+    if place.constant is not None or most == 0:
+        return min(max(int(place.constant or 0), 0), most)
     most = min(most, np.iinfo(place.dtype).max)
     return minimum(maximum(place, place.like(0)), place.like(most)).astype(np.dtype("int32"))
 

@@ -17,12 +17,14 @@ from pathlib import Path
 import jax
 import jaxlib
 
+from jonc._kernels.code import Unsupported
+
 MOST_BYTES = 2**28  # that the folder holds. The kernels that were used longest ago make room.
+_MOST_LOADED = 5000  # each takes five memory maps for good, since XLA cannot forget a name
 _ABANDONED = 86_400  # seconds, after which a build belongs to a process that was killed
 # -O2 takes up to ten times as long, for code that is no faster. There is no fast-math, since sums are compensated.
 FLAGS = ["-O1", "-march=native", "-mprefer-vector-width=512", "-ffp-contract=fast", "-fno-math-errno", "-fwrapv"]
 FLAGS += ["-fno-strict-aliasing", "-ffreestanding", "-nostdinc", "-fPIC", "-w"]
-FLAGS += os.environ.get("XF", "").split()
 # The C library's functions are those of the running process.
 _LINKING = ["-shared", "-nostdlib", *["-undefined", "dynamic_lookup"] * (sys.platform == "darwin")]
 
@@ -39,6 +41,8 @@ def registered(text: str) -> str:
     name = "jonc_" + hashlib.sha256(text.encode()).hexdigest()[:32]
     with _locks.setdefault(name, threading.Lock()):
         if name not in _libraries:
+            if len(_libraries) >= _MOST_LOADED:
+                raise Unsupported("this process holds as many kernels as it safely can")
             library = ctypes.CDLL(str(_built(text)))
             jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(library.handler), platform="cpu")
             _libraries[name] = library

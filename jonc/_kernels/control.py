@@ -1,8 +1,8 @@
 """Loops and branches. A loop runs while any lane is active, and a branch runs if any lane takes it."""
 
 import contextlib
-import itertools
 from collections.abc import Callable, Sequence
+from itertools import compress
 
 from jonc._kernels import code
 from jonc._kernels.jaxprs import bodies, entry_type, fixed_results, needed_for, while_parts
@@ -51,7 +51,7 @@ class _Slot:
             assign(old, new[index] if mask is None else where(mask, new[index], old))
         if self.array and mask is None:
             overwrite(self.array, new)
-        elif self.array:
+        elif self.array and mask is not None:
             for index in indices(new.shape):
                 place = flat(index, new.shape)
                 store(self.array, place, where(mask, new[index], load(self.array, place, name=snapshot)))
@@ -84,7 +84,7 @@ def _record(records: Sequence[Value], place: Term, rows: Sequence[Value]) -> Non
 
 
 def _scan(run: Run, operation: Operation, types: list[Type], operands: list[Value]) -> list[Value]:
-    (constants, first, rows), (body,) = scan_parts(operation, operands), bodies(operation) or ()
+    (constants, first, rows), (body,) = scan_parts(operation, operands), bodies(operation)
     length, reverse = operation.equation.params["length"], operation.equation.params["reverse"]
     constants, carry = list(map(ready, constants)), list(map(_Slot, types, first))
     records = [in_memory(allocate(type), type.shape) for type in types[len(carry) :]]
@@ -98,7 +98,7 @@ def _scan(run: Run, operation: Operation, types: list[Type], operands: list[Valu
 
 
 def _map(run: Run, operation: Operation, types: list[Type], operands: list[Value]) -> list[Value]:
-    mapped, (body,) = operation.equation.params["mapped"], bodies(operation) or ()
+    mapped, (body,) = operation.equation.params["mapped"], bodies(operation)
     operands = [x if own else ready(x) for x, own in zip(operands, mapped, strict=True)]
     length, root = operands[mapped.index(True)].shape[0], code.unit().root
 
@@ -116,9 +116,9 @@ def _map(run: Run, operation: Operation, types: list[Type], operands: list[Value
     if code.unit().here is root or not (tabled := fixed_results(body, fixed, mapped)):
         return each_row(body, types, operands, mapped)
     with code.inside(root):
-        early = needed_for(tabled, body)._replace(inputs=list(itertools.compress(body.inputs, fixed)))
+        early = needed_for(tabled, body)._replace(inputs=list(compress(body.inputs, fixed)))
         table_types = [Type((length, *x.shape), entry_type(x.dtype), False) for x in tabled]
-        tables = each_row(early, table_types, *(list(itertools.compress(x, fixed)) for x in (operands, mapped)))
+        tables = each_row(early, table_types, [*compress(operands, fixed)], [*compress(mapped, fixed)])
     return each_row(needed_for(body.outputs, body, tabled), types, operands + tables, mapped + (True,) * len(tables))
 
 
@@ -129,7 +129,7 @@ def _active(condition: Term) -> Term:
 
 
 def _while(run: Run, operation: Operation, types: list[Type], operands: list[Value]) -> list[Value]:
-    (tested, constants, first), (test, body) = while_parts(operation, operands), bodies(operation) or ()
+    (tested, constants, first), (test, body) = while_parts(operation, operands), bodies(operation)
     tested, constants, carry = list(map(ready, tested)), list(map(ready, constants)), list(map(_Slot, types, first))
     with code.block("while", "for (;;)") as loop:
         now = [slot.read() for slot in carry]
@@ -142,7 +142,7 @@ def _while(run: Run, operation: Operation, types: list[Type], operands: list[Val
 
 
 def _cond(run: Run, operation: Operation, types: list[Type], operands: list[Value]) -> list[Value]:
-    which, operands, branches = operands[0][()], operands[1:], bodies(operation) or []
+    which, operands, branches = operands[0][()], operands[1:], bodies(operation)
     if which.constant is not None:
         return run(branches[which.constant], operands)
     operands, results = list(map(ready, operands)), list(map(_Slot, types))

@@ -10,7 +10,7 @@ import numpy as np
 from jonc._kernels.code import Unsupported
 from jonc._kernels.terms import U64
 from jonc._xla.entrywise import ENTRYWISE
-from jonc._xla.mapping import MAP
+from jonc._xla.mapping import MAP, as_map
 from jonc._xla.programs import Operation, Program, Value, flattened, scan_parts
 
 Flags = Sequence[bool]
@@ -24,7 +24,7 @@ _programs = weakref.WeakKeyDictionary[Any, Program]()
 def program_of(jaxpr: Any) -> Program:
     if jaxpr not in _programs:
         program = flattened(jaxpr, _CALLS)
-        _programs[jaxpr] = needed_for(program.outputs, program)
+        _programs[jaxpr] = needed_for(program.outputs, program._replace(operations=[*map(as_map, program.operations)]))
     return _programs[jaxpr]
 
 
@@ -39,10 +39,10 @@ def needed_for(outputs: list[Value], program: Program, given: Iterable[Value] = 
     return Program(program.inputs + given, constants, kept[::-1], outputs)
 
 
-def bodies(operation: Operation) -> list[Program] | None:
-    """The programs inside a loop or a branch, or None for any other operation."""
+def bodies(operation: Operation) -> list[Program]:
+    """The programs inside a loop or a branch. Other operations have none."""
     if operation.name not in _BODIES:
-        return None
+        return []
     given = operation.equation.params
     return list(map(program_of, given.get("branches") or [given[name] for name in _BODIES[operation.name]]))
 
@@ -91,7 +91,7 @@ def _either(first: Flags, second: Flags) -> list[bool]:
 def results_vary(operation: Operation, flags: list[bool]) -> list[bool]:
     """Which results vary. A loop's carry does if it comes to in any turn, or if the number of turns does."""
     inner = bodies(operation)
-    if inner is None or (operation.name == "cond" and flags[0]):
+    if not inner or (operation.name == "cond" and flags[0]):
         return [any(flags)] * len(operation.outputs)
     if operation.name == "cond":
         return list(map(any, zip(*(_outputs_vary(branch, flags[1:]) for branch in inner), strict=True)))

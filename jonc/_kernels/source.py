@@ -1,5 +1,7 @@
 """The C file of one kernel."""
 
+import functools
+import math
 from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -34,7 +36,7 @@ class Source(NamedTuple):
 def source(program: Program, mapped: Sequence[bool], register_bytes: int) -> Source:
     """A kernel that runs `program` for each row of its `mapped` inputs, however many they are."""
     with code.new_unit() as unit:
-        given = [code.new_array(0, entry_type(x.dtype), False, given=True) for x in program.inputs]
+        given = [code.new_array(math.prod(x.shape), entry_type(x.dtype), False, given=True) for x in program.inputs]
         arguments = [in_memory(array, x.shape) for array, x in zip(given, program.inputs, strict=True)]
         with code.block("for", "for (i32 first; (first = NEXT_TRIALS) < trials;)") as trial:
             arguments = [_own_rows(x) if own else x for x, own in zip(arguments, mapped, strict=True)]
@@ -49,7 +51,7 @@ def source(program: Program, mapped: Sequence[bool], register_bytes: int) -> Sou
     itemsize = 8 if any(x.dtype == F64 for x in (*program.inputs, *program.outputs)) else 4
     width = register_bytes if _longest_loop(trial) > _CROWDED else min(2 * register_bytes, _WIDEST)
     lanes, needed = width // itemsize, storage.Plan(unit.root, unit.arrays)
-    while (laid := needed.offsets(lambda array: _bytes(array, lanes)))[1] > _MOST_SCRATCH and lanes > 1:
+    while (laid := needed.offsets(functools.partial(_bytes, lanes=lanes)))[1] > _MOST_SCRATCH and lanes > 1:
         lanes //= 2
     text = _printed(unit, given, laid[0], lanes)
     return Source(text, [numbers for _, numbers in unit.constants], laid[1] + storage.ALIGNMENT, lanes)

@@ -105,7 +105,7 @@ def erf_inv(x: Term) -> Term:
         root = builtin("sqrt", gap)
         factor = variable(_polynomial(_NUMERATOR, root) / _polynomial(_DENOMINATOR, root), x.varies)
     else:
-        factor = variable(_polynomial(_interpolant(0, _CENTRE, 24, 1), -log_of_positive(gap) - _CENTRE / 2), x.varies)
+        factor = variable(_polynomial(_fitted(0, _CENTRE, 24, 1), -log_of_positive(gap) - _CENTRE / 2), x.varies)
     with code.block("if", f"if (__builtin_expect({in_any_lane(outside := ~(gap > math.exp(-_CENTRE)))}, 0))"):
         assign(factor, where(outside, _in_tails(gap), factor))
     return factor * x
@@ -114,14 +114,14 @@ def erf_inv(x: Term) -> Term:
 @functools.partial(c_function, inline=False)
 def _in_tails(gap: Term) -> Term:
     root = builtin("sqrt", -log_of_positive(gap))
-    factor = _polynomial(_interpolant(2.5, 4.1, 10 if gap.dtype == F32 else 19, 2), root - 3.3)
+    factor = _polynomial(_fitted(2.5, 4.1, 10 if gap.dtype == F32 else 21, 2), root - 3.3)
     if gap.dtype != F32:
-        factor = where(root < 4.1, factor, _polynomial(_interpolant(4.1, 6.1, 16, 2), root - 5.1))
+        factor = where(root < 4.1, factor, _polynomial(_fitted(4.1, 6.1, 16, 2), root - 5.1))
     return where(gap > 0, factor, where(gap.equals(0), gap.like(np.inf), np.nan))
 
 
 @functools.cache
-def _interpolant(start: float, stop: float, degree: int, power: int) -> list[float]:
+def _fitted(start: float, stop: float, degree: int, power: int) -> list[float]:
     """erf⁻¹(x) / x as a polynomial, about the middle of its range, of t, where `t**power` is −log(1 − x²)."""
 
     def factor(t: np.ndarray) -> np.ndarray:
@@ -129,5 +129,6 @@ def _interpolant(start: float, stop: float, degree: int, power: int) -> list[flo
         x = np.sqrt(-np.expm1(-w))
         return np.where(w < 1, scipy.special.erfinv(x), scipy.special.erfcinv(np.exp(-w) / (1 + x))) / x
 
-    fit = np.polynomial.Chebyshev.interpolate(factor, degree, ((start - stop) / 2, (stop - start) / 2))
+    nodes = np.polynomial.chebyshev.chebpts1(500) * (stop - start) / 2  # so many that their rounding averages out
+    fit = np.polynomial.Chebyshev.fit(nodes, factor(nodes), degree)
     return list(fit.convert(kind=np.polynomial.Polynomial).coef)

@@ -36,12 +36,12 @@ def divided(jaxpr: Any, mapped: Sequence[bool]) -> tuple[Program, Program]:
 def _all_operations(operations: Sequence[Operation]) -> Iterator[Operation]:
     for operation in operations:
         yield operation
-        for body in bodies(operation) or ():
+        for body in bodies(operation):
             yield from _all_operations(body.operations)
 
 
 def _hindrance(operation: Operation) -> str | None:
-    if operation.name not in RULES and bodies(operation) is None:
+    if operation.name not in RULES and not bodies(operation):
         return f"there is no rule for {operation.name}"
     if operation.name == "dot_general" and (size := _multiplications(operation)) >= _LARGE_PRODUCT:
         return f"it is quicker at a matrix product of {size:,} terms"

@@ -18,6 +18,7 @@ from jax.interpreters import partial_eval as pe
 from jaxtyping import Array, PyTree
 
 from jonc._xla.layout import vmap_inner
+from jonc._xla.programs import Operation
 from jonc._xla.switch import is_on
 
 Flags = tuple[bool, ...]
@@ -116,8 +117,8 @@ def _restricted(jaxpr: ClosedJaxpr, operands: Sequence[Array], moving: Flags, wa
 
 def _jvp_through(function: Callable, operands: Sequence[Array], tangents: Sequence[Any], **given: Any) -> tuple:
     moving = [type(tangent) is not ad.Zero for tangent in tangents]
-    own = (tuple(itertools.compress(each, moving)) for each in (operands, tangents))
-    return jax.jvp(lambda *own: function(*_merged(moving, own, operands), **given), *own)
+    values, slopes = (tuple(itertools.compress(each, moving)) for each in (operands, tangents))
+    return jax.jvp(lambda *own: function(*_merged(moving, own, operands), **given), values, slopes)
 
 
 def _jvp(operands: Sequence[Array], tangents: Sequence[Any], **given: Any) -> tuple[list, list]:
@@ -144,6 +145,15 @@ def _pushed_forward(*operands: Array, jaxpr: ClosedJaxpr, mapped: Flags, moving:
         return jax.jvp(function, tuple(itertools.compress(row, moving)), row[len(moving) :])[1]
 
     return _bound(tangents, operands, (*mapped, *itertools.compress(mapped, moving)), threads)
+
+
+def as_map(operation: Operation) -> Operation:
+    """`operation`, or the map that it stands for if it computes another's tangents."""
+    if operation.name != _TANGENTS.name:
+        return operation
+    types = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in operation.inputs]
+    (equation,) = jax.make_jaxpr(functools.partial(_pushed_forward, **operation.equation.params))(*types).eqns
+    return operation._replace(name=MAP.name, equation=equation)
 
 
 def _pulled_back(

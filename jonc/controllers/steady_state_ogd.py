@@ -20,6 +20,7 @@ from jonc.controllers import grids
 from jonc.controllers.controller import AroundGain, Grid, Setup, Step
 from jonc.gains.steady_states import steady_state_map
 from jonc.numerics.linalg import epsilon, matmul, matvec, ratio
+from jonc.numerics.solvers import singular_axes
 from jonc.oracles.choice import choose_oracle
 from jonc.oracles.implicit import differentiable
 from jonc.oracles.objectives import expansion
@@ -68,9 +69,8 @@ class SteadyStateOGD(AroundGain):
         G = steady_state_map(setup.system, self.gain)
         # Offsets that do not move the state would be free to jump, so they are measured like the stiffest that do.
         # They are counted with each input in units of its own effect.
-        fixed = jnp.pad(jax.lax.stop_gradient(G), ((0, G.shape[1]), (0, 0)))
-        balanced = jnp.linalg.svd(ratio(fixed, jnp.abs(fixed).max(axis=0)), compute_uv=False)
-        _, stretch, directions = jnp.linalg.svd(fixed, full_matrices=False)
+        balanced, _ = singular_axes(ratio(G, jnp.abs(G).max(axis=0)))
+        stretch, directions = singular_axes(G)
         idle = jnp.where(balanced <= 100 * epsilon() * balanced[0], stretch[0], 0)[:, None] * directions
         return _State(G, matmul(G.T, G) + matmul(idle.T, idle), self.offsets.project(jnp.zeros(len(self.gain))))
 

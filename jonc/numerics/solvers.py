@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jonc._xla.entrywise import once
@@ -10,6 +11,7 @@ from jonc.numerics import loops
 from jonc.numerics.linalg import TINY, diagonal, dot, epsilon, frozen, norm, ratio
 
 _SMALL = 32  # above this, LAPACK is worth its call
+_SWEEPS = 30  # of Jacobi's method, which converges quadratically, and seldom needs ten
 
 
 def solve_semidefinite(
@@ -81,6 +83,31 @@ def orthonormalising(basis: Float[Array, "n m"]) -> Float[Array, "m m"]:
         return jnp.where((jnp.arange(m) == j)[:, None], unit, rest)
 
     return loops.fori_loop(0, m, project_out, jnp.hstack([basis.T, jnp.eye(m)]))[:, n:].T
+
+
+def singular_axes(matrix: Float[Array, "m n"]) -> tuple[Float[Array, " n"], Float[Array, "n n"]]:
+    """The singular values, largest first, and the right singular vectors as rows. It has no derivative.
+
+    Pairs of columns are rotated until all are orthogonal (Hestenes, 1958), which finds small values accurately too.
+    """
+    (m, n), size = matrix.shape, frozen(jnp.abs(matrix).max())  # so that squares stay within range
+
+    def rotate(state: tuple[Array, Array], pair: Array) -> tuple[tuple[Array, Array], None]:
+        columns, moved = state
+        a, b = columns[pair[0]], columns[pair[1]]
+        aa, bb, ab = dot(a[:m], a[:m]), dot(b[:m], b[:m]), dot(a[:m], b[:m])
+        oblique = jnp.abs(ab) > epsilon() * jnp.sqrt(aa) * jnp.sqrt(bb)
+        cotangent = (bb - aa) / jnp.where(oblique, 2 * ab, 1)  # of twice the angle
+        tangent = jnp.where(oblique, jnp.copysign(1, cotangent) / (jnp.abs(cotangent) + jnp.hypot(1, cotangent)), 0)
+        turned = jnp.stack([a - tangent * b, b + tangent * a]) / jnp.sqrt(1 + tangent**2)
+        return (columns.at[pair].set(turned), moved | oblique), None
+
+    def sweep(columns: Array) -> tuple[Array, Array]:
+        return loops.scan(rotate, (columns, jnp.array(False)), np.column_stack(np.triu_indices(n, 1)))[0]
+
+    columns = loops.iterate(sweep, jnp.hstack([ratio(frozen(matrix).T, size), jnp.eye(n)]), _SWEEPS)[0]
+    order = jnp.argsort(-(lengths := norm(columns[:, :m])))
+    return size * lengths[order], columns[order, m:]
 
 
 def _eliminated(matrix: Array, right: Array, divided: Callable[[Array, Array, int | Array], Array]) -> Array:

@@ -52,6 +52,6 @@ def _ruled_out(operands: Any) -> str | None:
         return f"there are no kernels for the platform {platform.value}"
     if mesh_of(operands) is not None:
         return "it lies on a mesh of devices"
-    if jax.debug_nans.value or jax.debug_infs.value or jax.config.jax_disable_jit:
+    if jax.debug_nans.value or jax.debug_infs.value or jax.config.values["jax_disable_jit"]:
         return "JAX is set to debug it"
     return None

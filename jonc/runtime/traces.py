@@ -18,7 +18,8 @@ import jax
 from jonc.runtime.captured import state_of, users_code
 from jonc.runtime.packing import packed
 
-P, T = ParamSpec("P"), TypeVar("T")
+P = ParamSpec("P")
+T = TypeVar("T")
 _MOST_MAPS = 30_000  # Linux allows a process 65,530 memory maps, and a program of XLA's takes hundreds
 _MOST_KNOWN = 4096
 

@@ -1,17 +1,23 @@
 """Every built-in controller meets the standard. `make conformance` runs this with the compiler as it is shipped."""
 
+import re
+
 import jax
 import numpy as np
 import pytest
 
 import jonc
 from jonc.sweeps.recipes import KINDS
+from tests.kernels.comparing import logged
 from tests.support import BUILDS
 
 
 @pytest.mark.parametrize("name", BUILDS)
 def test_it_passes_the_check(name):
-    jonc.testing.check_controller(BUILDS[name])
+    with logged() as said:
+        jonc.testing.check_controller(BUILDS[name])
+    reasons = {line for line in said if not line.startswith("The kernel")}
+    assert len(reasons) < len(set(said)) and all(re.search("turned off|exported|platform", each) for each in reasons)
     jax.clear_caches()
 
 

@@ -6,17 +6,17 @@ import numpy as np
 import pytest
 
 import jonc
-from tests.release import program, program_2
+from tests.release import program, program_2, program_3
 from tests.support import controllers, problem
 
 RELEASES = {
     release: json.loads(Path(__file__).with_name(f"numbers{suffix}.json").read_text())
-    for release, suffix in ((program, ""), (program_2, "_2"))
+    for release, suffix in ((program, ""), (program_2, "_2"), (program_3, "_3"))
 }
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("release", RELEASES, ids=["first", "second"])
+@pytest.mark.parametrize("release", RELEASES, ids=["first", "second", "third"])
 def test_the_program_gives_the_numbers_that_it_gave(release):
     for name, value in release.numbers().items():
         np.testing.assert_allclose(value, RELEASES[release]["numbers"][name], rtol=1e-9, err_msg=name)
@@ -34,7 +34,7 @@ def test_a_driver_is_built_from_its_released_fields_and_edited_like_any_module()
     np.testing.assert_allclose(moved.advance(cost, data.w[0]).u, 1 - data.gains[0] @ data.w[0])
 
 
-@pytest.mark.parametrize("release", RELEASES, ids=["first", "second"])
+@pytest.mark.parametrize("release", RELEASES, ids=["first", "second", "third"])
 def test_every_released_call_still_binds(release):
     now = program.signatures()
     for name, old in RELEASES[release]["signatures"].items():

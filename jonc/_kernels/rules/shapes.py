@@ -13,13 +13,13 @@ from jonc._kernels.values import (
     Type,
     Value,
     allocate,
-    computed,
     fill,
     flat,
     in_memory,
     long_axes,
     ready,
     stored,
+    tabulated,
 )
 
 Axes = Sequence[int]
@@ -66,7 +66,7 @@ def _reshape(out: Type, x: Value, **given: Any) -> Value:
         return view(x, out.shape, lambda index: [index[moved[a]] if a in moved else 0 for a in range(len(x.shape))])
     if x.array or long_axes(x.shape) or long_axes(out.shape):
         return in_memory(stored(x), out.shape)
-    return computed(view(x, out.shape, lambda index: [*map(int, np.unravel_index(flat(index, out.shape), x.shape))]))
+    return tabulated(out, {new: x[old] for new, old in zip(np.ndindex(out.shape), np.ndindex(x.shape), strict=True)})
 
 
 def _tile(out: Type, x: Value, **_: Any) -> Value:
