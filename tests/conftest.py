@@ -1,5 +1,6 @@
 import gc
 import importlib.metadata
+import itertools
 import os
 
 # Nearly all of the suite's time is compilation, so the compiler is told to hurry. Subprocesses inherit this.
@@ -34,7 +35,7 @@ def shared_programs(request):
     """Modules share their compiled programs, but for those that count them."""
     if hasattr(request.module, "compilations"):
         jax.clear_caches()
-    traces.make_room()
+        traces._programs = itertools.count(1)  # so that none is dropped while they count
 
 
 @pytest.fixture

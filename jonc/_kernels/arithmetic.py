@@ -12,15 +12,12 @@ def is_nan(x: Term) -> Term:
 
 
 def maximum(a: Term, b: Term) -> Term:
-    return a | b if a.dtype == BOOL else _or_nan(a, where(a > b, a, b))
+    """As in IEEE 754: a NaN wins, and −0 is less than 0."""
+    return builtin("maximum", a, b) if a.dtype.kind == "f" else a | b if a.dtype == BOOL else where(a > b, a, b)
 
 
 def minimum(a: Term, b: Term) -> Term:
-    return a & b if a.dtype == BOOL else _or_nan(a, where(a < b, a, b))
-
-
-def _or_nan(a: Term, chosen: Term) -> Term:
-    return where(is_nan(a), a, chosen) if a.dtype.kind == "f" else chosen
+    return builtin("minimum", a, b) if a.dtype.kind == "f" else a & b if a.dtype == BOOL else where(a < b, a, b)
 
 
 def clamped(place: Term, most: int) -> Place:

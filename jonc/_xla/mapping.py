@@ -176,6 +176,14 @@ def _pulled_back(
     return [None] * len(operands) + _merged(asked, summed, nowhere)
 
 
+def _transposed(cotangents: list, *operands: Any, **given: Any) -> list:
+    """Of a map that is itself linear, as an iterative solver's operator is."""
+    asked = list(map(ad.is_undefined_primal, operands))
+    types = [jax.ShapeDtypeStruct(x.aval.shape, x.aval.dtype) for x in itertools.compress(operands, asked)]
+    transpose = jax.linear_transpose(lambda *own: by_xla(*_merged(asked, own, operands), **given), *types)
+    return _merged(asked, transpose(list(map(ad.instantiate_zeros, cotangents))), [None] * len(asked))
+
+
 def _batched_tangents(operands: Sequence[Array], axes: Sequence[int | None], **given: Any) -> tuple[list, list[int]]:
     results = jax.vmap(functools.partial(_pushed_forward, **given), tuple(axes))(*operands)
     return results, [0] * len(results)
@@ -186,6 +194,7 @@ MAP.def_impl(lambda *operands, **given: jax.jit(functools.partial(MAP.bind, **gi
 MAP.def_effectful_abstract_eval(_types)
 mlir.register_lowering(MAP, mlir.lower_fun(by_xla))
 ad.primitive_jvps[MAP] = _jvp
+ad.primitive_transposes[MAP] = _transposed
 batching.primitive_batchers[MAP] = _batched
 pe.dce_rules[MAP] = _without_unused
 

@@ -3,10 +3,12 @@
 JAX keeps a function's trace for as long as it is the same object, although a global that it reads may have changed.
 """
 
-import argparse
-import collections
+import contextlib
 import dataclasses
 import functools
+import gc
+import logging
+import os
 import sys
 import types
 import zlib
@@ -16,7 +18,9 @@ from typing import Any
 import jax
 import numpy as np
 
-_LIBRARIES = {"jonc", "jax", "jaxlib", "jaxtyping", "equinox", "optax", "numpy", "scipy", *sys.stdlib_module_names}
+# Their objects may hold the user's numbers, but their code reads none of the user's globals.
+_LIBRARIES = {"jonc", "jax", "jaxlib", "jaxtyping", "equinox", "optax", "numpy", "scipy", "pandas", "xarray"}
+_LIBRARIES |= {"matplotlib", *sys.stdlib_module_names}
 _PLAIN = int, float, complex, str, bytes, type(None), np.generic
 
 
@@ -39,16 +43,13 @@ def state_of(code: Any) -> list[Any]:
     while waiting:
         if isinstance(each := waiting.pop(), _PLAIN):
             state.append((type(each), repr(each)))
-        elif not isinstance(each, jax.Array | type) and hasattr(type(each), "__array__"):  # it can change in place
-            numbers = np.ascontiguousarray(each)
-            state.append((numbers.shape, numbers.dtype, zlib.crc32(numbers.tobytes())))
-        else:
-            if not isinstance(each, tuple | types.MethodType | jax.tree_util.PyTreeDef):  # some are made on each look
-                state.append(_Itself(each))
-            if id(each) not in seen:
-                seen[id(each)] = each
-                state.append(len(parts := _parts(each)))
-                waiting += parts
+            continue
+        if not isinstance(each, tuple | types.MethodType | jax.tree_util.PyTreeDef):  # some are made on each look
+            state.append(_Itself(each))
+        if id(each) not in seen:
+            seen[id(each)] = each
+            state += [len(parts := _parts(each)), _checksum(each)]
+            waiting += parts
     return state
 
 
@@ -58,6 +59,14 @@ class _Itself:
 
     def __eq__(self, other: Any) -> bool:
         return isinstance(other, _Itself) and other.held is self.held
+
+
+def _checksum(value: Any) -> Any:
+    """Of the memory of an array, or of any other buffer, which can change in place."""
+    if isinstance(value, np.ndarray):
+        return value.shape, value.dtype, zlib.crc32(value.tobytes())
+    with contextlib.suppress(TypeError, ValueError):  # it is no buffer
+        return None if isinstance(value, jax.Array) else zlib.crc32(memoryview(value).tobytes())
 
 
 def _is_users(value: Any) -> bool:
@@ -75,38 +84,23 @@ def _parts(value: Any) -> list[Any]:
         case types.FunctionType():
             held = [*_contents(value.__closure__ or ()), value.__defaults__, value.__kwdefaults__]
             return [*held, value.__code__, vars(value), *_named(value, held)] if _is_users(value) else held
-        case types.MethodType():
-            return [value.__func__, value.__self__]
-        case staticmethod() | classmethod():
-            return [value.__func__]
-        case property():
-            return [value.fget]
-        case functools.partial():
-            return [value.func, value.args, value.keywords]
         case jax.tree_util.PyTreeDef():
             return [value.node_data(), *value.children()]
-        case type():
-            own = [
-                part for name, part in vars(value).items() if name in ("__call__", "__getitem__") or name[:2] != "__"
-            ]
-            return [*own, *value.__bases__] if _is_users(value) else []
-        case types.ModuleType():
+        case type() if _is_users(value):
+            own = [part for name, part in vars(value).items() if name[:2] != "__" or hasattr(type(part), "__get__")]
+            return [*own, *value.__bases__]
+        case type() | types.ModuleType() | types.FrameType() | logging.Logger():  # each leads to the whole process
+            return []
+        case jax.Array() | jax.stages.Compiled():
             return []
         case dict():
-            return [*value, *value.values(), *_attributes(value)]
-        case tuple() | list() | set() | frozenset() | collections.deque():
-            return [*value, *_attributes(value)]
-    return _attributes(value)
-
-
-def _attributes(value: Any) -> list[Any]:
-    if not (_is_users(value) or dataclasses.is_dataclass(value) or isinstance(value, _NAMESPACES)):
-        return []
-    slots = [name for base in type(value).__mro__ for name, x in vars(base).items() if type(x) is _SLOT]
-    return [type(value), *getattr(value, "__dict__", {}).values(), *(getattr(value, name, None) for name in slots)]
-
-
-_NAMESPACES, _SLOT = (types.SimpleNamespace, argparse.Namespace), types.MemberDescriptorType
+            return [*value, *gc.get_referents(value)]
+        case np.ndarray():
+            return [*(value.flat if value.dtype == object else ()), *gc.get_referents(value)]
+        case jax.stages.Wrapped():  # which also refers to JAX's caches
+            return [getattr(value, "__wrapped__", None)]
+    getattr(value, "__dict__", None)  # Python makes this on first use, and from then on the object refers to it
+    return gc.get_referents(value)
 
 
 def _contents(cells: Iterable[types.CellType]) -> Iterator[Any]:
@@ -121,6 +115,7 @@ def _named(function: types.FunctionType, held: list[Any]) -> list[Any]:
     """The globals that `function` names, and the attributes that it names of the user's modules."""
     names = sorted(_names(function.__code__))
     found = [function.__globals__[name] for name in names if name in function.__globals__]
+    found += [os.environ] * ("environ" in names or "getenv" in names)
     modules, waiting = set(), [*found, *held, *(sys.modules.get(name) for name in names)]
     while waiting:
         if isinstance(each := waiting.pop(), types.ModuleType) and _is_users(each) and each not in modules:

@@ -21,6 +21,7 @@ from jonc.runtime.packing import packed
 P = ParamSpec("P")
 T = TypeVar("T")
 _MOST_MAPS = 30_000  # Linux allows a process 65,530 memory maps, and a program of XLA's takes hundreds
+_MOST_PROGRAMS = 256  # each of whose traces takes megabytes
 _MOST_KNOWN = 4096
 
 
@@ -31,7 +32,7 @@ class _Known(NamedTuple):
 
 
 _known: dict[int, _Known] = {}
-_editions = itertools.count(1)
+_editions, _programs = itertools.count(1), itertools.count(1)
 _edition = jax.make_user_context(0)
 _within = contextvars.ContextVar("within", default=False)
 _users_code = functools.lru_cache(256)(users_code)
@@ -39,6 +40,8 @@ _users_code = functools.lru_cache(256)(users_code)
 
 def edition_of(static: Hashable) -> int:
     """A number that stays the same until the user's code in `static` would give another trace."""
+    if jax.check_tracer_leaks.value:  # the code may hold tracers, so nothing may keep it
+        return next(_editions)
     if len(_known) > _MOST_KNOWN:
         _known.clear()
         jax.clear_caches()
@@ -54,14 +57,14 @@ def edition_of(static: Hashable) -> int:
 @contextlib.contextmanager
 def tracing_anew(static: Hashable, edition: int) -> Iterator[None]:
     """What the code itself changes meanwhile, such as a count of its calls, makes no new edition."""
-    make_room()
+    _make_room()
     token = _within.set(True)
     try:
         with _edition(edition):
             yield
     finally:
         _within.reset(token)
-    for code in _users_code(static):
+    for code in () if jax.check_tracer_leaks.value else _users_code(static):
         _known[id(code)] = _Known(code, state_of(code), _known.get(id(code), _Known(code, [], edition)).edition)
 
 
@@ -85,9 +88,9 @@ def fresh_jit(function: Callable[P, T]) -> Callable[P, T]:
     return call
 
 
-def make_room() -> None:
-    """Drop every compiled program if the process is short of memory maps."""
+def _make_room() -> None:
+    """Drop every program now and then, and whenever the process is short of memory maps."""
     maps = Path("/proc/self/maps")
-    if maps.exists() and maps.read_bytes().count(b"\n") > _MOST_MAPS:
+    if next(_programs) % _MOST_PROGRAMS == 0 or (maps.exists() and maps.read_bytes().count(b"\n") > _MOST_MAPS):
         jax.clear_caches()
         gc.collect()

@@ -44,6 +44,12 @@ def test_transformations_of_a_mean_run_as_kernels():
         np.testing.assert_allclose(jax.jit(jax.vmap(jax.grad(mean)))(np.array([0.3, 1.3])), [slope, slope + curvature])
 
 
+def test_a_linear_map_has_a_transpose():
+    matrix, rows, cotangents = np.random.default_rng(0).normal(size=(3, 4, 4))
+    (found,) = jax.linear_transpose(jonc.vmap_trials(lambda x: matrix @ x), rows)(cotangents)
+    np.testing.assert_allclose(found, cotangents @ matrix)
+
+
 def test_an_export_and_a_mesh_get_the_plain_program():
     value, mesh = second_order(0.3)[0], jax.sharding.Mesh(jax.devices()[:1], ("own",))
     with logged() as said:

@@ -52,6 +52,7 @@ def exact_operations(dtype):
             f"precision {n}": functools.partial(lax.reduce_precision, exponent_bits=n, mantissa_bits=n) for n in (5, 8)
         }
         twos |= named("add sub mul div rem")
+        twos |= {f"sign of {name}": lambda a, b, f=f: 1 / f(a, b) for name, f in named("max min").items()}
     return ones, twos
 
 

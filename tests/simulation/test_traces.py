@@ -1,6 +1,10 @@
 """A user's function gives the answer for what it reads now, however it reads it."""
 
+import array as arrays
+import collections
 import functools
+import logging
+import os
 import sys
 import types
 from unittest import mock
@@ -9,6 +13,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.signal
+import scipy.sparse
+import xarray
 
 import jonc
 from jonc.runtime import traces
@@ -41,6 +48,42 @@ class Held:
 class Slotted:
     __slots__ = ("gain",)
 
+    def __array__(self):
+        return np.zeros(1)
+
+
+class Built:
+    def __init__(self):
+        self.gain = GAIN
+
+
+@jax.custom_jvp
+def with_own_slope(x):
+    return GAIN * x
+
+
+with_own_slope.defjvps(lambda dx, y, x: GAIN * dx)
+
+
+def ways_through_libraries():
+    table, packed = {"gain": 0.0}, arrays.array("d", [0.0])
+    system, sparse = scipy.signal.StateSpace(0.0, 1.0, 1.0, 0.0), scipy.sparse.csr_array([[1.0]])
+    data, jitted = xarray.Dataset({"gain": ("x", [0.0])}), jax.jit(helper)
+    views = [types.MappingProxyType(table), collections.ChainMap({}, table), np.array([table])[0]]
+    get, objects, set_item = table.get, np.array([table]), functools.partial(table.__setitem__, "gain")
+    return {type(x).__name__: (lambda own=x: own["gain"], set_item) for x in views} | {
+        "a constructor": (lambda: Built().gain, set_global),
+        "custom_jvp": (lambda: with_own_slope(1.0), set_global),
+        "jit": (lambda: jitted(), set_global),
+        "a built-in method": (lambda: get("gain"), set_item),
+        "an array of objects": (lambda: objects[0]["gain"], set_item),
+        "a buffer": (lambda: packed[0], functools.partial(packed.__setitem__, 0)),
+        "a StateSpace": (lambda: system.A[0, 0], lambda value: setattr(system, "A", value)),
+        "a sparse array": (lambda: sparse.toarray()[0, 0], sparse.data.fill),
+        "a Dataset": (lambda: data["gain"].item(), data["gain"].values.fill),
+        "the environment": (lambda: float(os.getenv("GAIN")), lambda value: os.environ.update(GAIN=str(value))),
+    }
+
 
 def ways():
     """For each way in which a number can reach a function: how to read it, and how to change it."""
@@ -51,7 +94,7 @@ def ways():
         nonlocal cell
         cell = jnp.asarray(value)
 
-    return {
+    return ways_through_libraries() | {
         "a global": (lambda: GAIN, set_global),
         "another function": (lambda: sum(helper() for _ in range(1)), set_global),
         "a property": (lambda: held.doubled / 2, set_global),
@@ -80,6 +123,7 @@ def total(controller, scenario=SCENARIO, **options):
 
 
 @pytest.mark.parametrize("way", ways())
+@mock.patch.dict(os.environ)
 def test_a_policy_follows_a_number_that_changes(way):
     read, change = ways()[way]
     change(0.0)
@@ -122,12 +166,17 @@ def test_so_does_every_other_place_for_a_users_code():
 
 
 def test_a_function_that_only_counts_its_own_calls_is_compiled_once():
-    calls = []
-    policy = jonc.Policy(lambda x: (calls.append(None), -0.1 * x)[1])
-    total(policy)
+    calls, log, scaled = [], logging.getLogger("own"), jax.jit(lambda x: -0.1 * x)
+    policy = jonc.Policy(lambda x: (calls.append(log.debug("traced")), scaled(x))[1])
+    total(policy), scaled(1.0), logging.getLogger("another")
     with compilations() as compiled:
         total(policy), total(policy)
     assert not compiled
+
+
+def test_no_tracer_is_kept():
+    with jax.checking_leaks():
+        np.testing.assert_allclose(jax.jit(lambda gain: jonc.vmap_trials(lambda x: gain * x)(np.ones(3)))(0.2), 0.2)
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux limits memory maps so")
