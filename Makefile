@@ -3,10 +3,9 @@ BIN := .venv/bin
 # pip would compile on one core, and each library's tests too. A file that does not compile is one that is never imported.
 COMPILE := $(BIN)/python -m compileall -qq -j0 -x '/tests/' .venv/lib || true
 PYTEST := $(BIN)/pytest -q -n 2 --dist worksteal
-APART := --ignore tests/conformance --ignore tests/xla/test_gpu_form.py
-BRIEF_ROWS := 'T = ' float32 'BatchFTPL, float64'
+APART := --ignore tests/conformance
 
-.PHONY: run test quick conformance cuda lint benchmark notebooks docs
+.PHONY: run test quick conformance cuda gpu lint benchmark notebooks docs
 
 run: .venv/.run
 	$(BIN)/jonc run paper
@@ -22,8 +21,11 @@ conformance: .venv/.dev
 	XLA_FLAGS= $(PYTEST) tests/conformance $(if $(BRIEF),--ignore tests/conformance/test_long_runs.py)
 
 cuda: .venv/.dev
-	benchmarks/cuda/run $(BIN)/python -m benchmarks.cuda $(if $(BRIEF),--only $(BRIEF_ROWS))
-	$(PYTEST) tests/xla/test_gpu_form.py
+	benchmarks/cuda/run $(BIN)/python -m benchmarks.cuda $(if $(BRIEF),--brief)
+
+# It installs nothing, so it runs with no network: in .venv if there is one, and else in the Python at hand.
+gpu:
+	$(firstword $(wildcard $(BIN)/python) $(PYTHON)) -m benchmarks.gpu $(if $(DRY),--dry-run)
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

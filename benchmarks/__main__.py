@@ -25,7 +25,6 @@ from benchmarks import (
     sweeps,
     throughput,
     tricks,
-    turns,
     untuned,
     waiting,
 )
@@ -39,8 +38,7 @@ SECTIONS = {
     + (gradients, networks, scaling, memory, files)
 }
 EXTRAS = {
-    module.__name__.split(".")[1]: module.run
-    for module in (regret, search, plants, untuned, turns, forecasts, adaptive)
+    module.__name__.split(".")[1]: module.run for module in (regret, search, plants, untuned, forecasts, adaptive)
 }
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)

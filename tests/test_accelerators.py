@@ -60,3 +60,22 @@ def test_programs_lower_with_no_callback_and_full_precision(program, float32):
     assert contractions
     assert [line for line in contractions if "precision = [HIGHEST, HIGHEST]" not in line] == []
     assert [target for target in re.findall(r"custom_call @(\w+)", text) if "callback" in target] == []
+
+
+@pytest.mark.parametrize(("asked", "expected"), [(None, "HIGHEST"), ("tensorfloat32", "HIGH")])
+def test_a_users_products_have_full_precision_unless_less_is_asked_for(asked, expected, float32):
+    system, matrix = jonc.LinearSystem(np.eye(2) / 2, np.eye(2)), np.ones((2, 2)) / 4
+    policy, plant = jonc.Policy(lambda x: -matrix @ x), jonc.Plant(lambda x, u, params: matrix @ x + u)
+    cost = jonc.Cost(lambda x, u, params: x @ matrix @ x)
+
+    def every_way(w):
+        scenario = jonc.Scenario(system, costs=cost, disturbances=w, horizon=3, plant=plant)
+        driver = jonc.Driver.start(system, policy, cost, horizon=3).advance(cost, w[0])
+        trials = jonc.monte_carlo(scenario, policy, trials=2, key=KEY).total_cost.sum()
+        return jonc.rollout(system, policy, cost, w, plant=plant).total_cost + trials + driver.u.sum()
+
+    with jax.default_matmul_precision(asked):
+        text = jax.export.export(jax.jit(jax.value_and_grad(every_way)), platforms=["cuda"])(
+            np.ones((3, 2))
+        ).mlir_module()
+    assert set(re.findall(r"dot_general.*precision = \[(\w+)", text)) == {expected}

@@ -1,1 +1,1 @@
-"""Compiling for an A100 on a machine that has none."""
+"""Compiling for an H100 on a machine that has none."""

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from jonc._kernels.terms import BOOL, Place, Term, integers_like, let, literal, where
+from jonc._kernels.terms import BOOL, F32, Place, Term, integers_like, let, literal, where
 
 
 def is_nan(x: Term) -> Term:
@@ -13,11 +13,11 @@ def is_nan(x: Term) -> Term:
 
 def maximum(a: Term, b: Term) -> Term:
     """As in IEEE 754: a NaN wins, and −0 is less than 0."""
-    return builtin("maximum", a, b) if a.dtype.kind == "f" else a | b if a.dtype == BOOL else where(a > b, a, b)
+    return called("MAXIMUM", a, b) if a.dtype.kind == "f" else a | b if a.dtype == BOOL else where(a > b, a, b)
 
 
 def minimum(a: Term, b: Term) -> Term:
-    return builtin("minimum", a, b) if a.dtype.kind == "f" else a & b if a.dtype == BOOL else where(a < b, a, b)
+    return called("MINIMUM", a, b) if a.dtype.kind == "f" else a & b if a.dtype == BOOL else where(a < b, a, b)
 
 
 def clamped(place: Term, most: int) -> Place:
@@ -38,9 +38,19 @@ def sign(x: Term) -> Term:
 
 def builtin(name: str, *terms: Term) -> Term:
     """A function that is one instruction for a whole vector."""
+    if any(term.varies for term in terms):
+        return called(f"__builtin_elementwise_{name}", *terms)
+    return called(in_c({"abs": "fabs", "roundeven": "rint"}.get(name, name), terms[0].dtype), *terms)
+
+
+def in_c(name: str, dtype: np.dtype) -> str:
+    """A function of scalars from C's library."""
+    return f"MATH({name}{'f' * (dtype == F32)})"
+
+
+def called(function: str, *terms: Term) -> Term:
     varies = any(term.varies for term in terms)
-    arguments = ", ".join(term.spread(varies).text for term in terms)
-    return let(f"__builtin_elementwise_{name}({arguments})", terms[0].dtype, varies)
+    return let(f"{function}({', '.join(term.spread(varies).text for term in terms)})", terms[0].dtype, varies)
 
 
 def divide(a: Term, b: Term) -> Term:

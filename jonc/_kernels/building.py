@@ -1,4 +1,4 @@
-"""Compiling kernels with the Clang of the `ziglang` package, and keeping them on disk."""
+"""Compiling C with the Clang of the `ziglang` package, and keeping kernels on disk."""
 
 import contextlib
 import ctypes
@@ -6,12 +6,14 @@ import functools
 import hashlib
 import importlib.util
 import os
+import platform
 import shutil
 import subprocess
 import sys
 import tempfile
 import threading
 import time
+from collections.abc import Callable
 from pathlib import Path
 
 import jax
@@ -50,25 +52,48 @@ def registered(text: str) -> str:
 
 
 def _built(text: str) -> Path:
+    def make(work: Path) -> bytes:
+        (work / "kernel.c").write_text(text)
+        headers = "-I", jax.ffi.include_dir(), "-I", _zig_folder() / "lib" / "include"
+        _zig(work, "clang", *FLAGS, *headers, "-c", "kernel.c")  # `zig cc` would choose its own -O
+        _zig(work, "cc", *_LINKING, "kernel.o", "-o", "kernel.so")
+        return (work / "kernel.so").read_bytes()
+
+    return kept(f"{_toolchain()}{FLAGS}{text}", "so", make)
+
+
+def plain_library(text: str) -> Path:
+    """A library from standard C, which the system's compiler can build too. A GPU's host need not have Zig's."""
+
+    def make(work: Path) -> bytes:
+        (work / "plain.c").write_text(text)
+        _compiler(work, "cc", "-O1", "-shared", "-fPIC", "-I", jax.ffi.include_dir(), "plain.c", "-o", "plain.so")
+        return (work / "plain.so").read_bytes()
+
+    recipe = f"{jaxlib.__version__}{platform.machine()}{text}"
+    return _built(text) if importlib.util.find_spec("ziglang") else kept(recipe, "so", make)
+
+
+def kept(recipe: str, ending: str, make: Callable[[Path], bytes]) -> Path:
+    """The file that `recipe` decides. Unless it is there, `make` gives its contents, with a folder to work in."""
     folder = _private_folder()
-    path = folder / f"{hashlib.sha256(f'{_toolchain()}{FLAGS}{text}'.encode()).hexdigest()[:40]}.so"
+    path = folder / f"{hashlib.sha256(recipe.encode()).hexdigest()[:40]}.{ending}"
     if not _is_whole(path):
         with tempfile.TemporaryDirectory(dir=folder) as work:
-            source, compiled, library = (Path(work, f"kernel.{ending}") for ending in ("c", "o", "so"))
-            source.write_text(text)
-            headers = "-I", jax.ffi.include_dir(), "-I", _zig_folder() / "lib" / "include"
-            _zig(work, "clang", *FLAGS, *headers, "-c", source, "-o", compiled)  # `zig cc` would choose its own -O
-            _zig(work, "cc", *_LINKING, compiled, "-o", library)
-            data = library.read_bytes()
-            library.write_bytes(data + hashlib.sha256(data).digest())
+            data = make(Path(work))
+            (whole := Path(work, "whole")).write_bytes(data + hashlib.sha256(data).digest())
             _make_room(folder)
-            library.replace(path)  # in one step, so that no process sees a part of it
+            whole.replace(path)  # in one step, so that no process sees a part of it
     return path
+
+
+def contents(path: Path) -> bytes:
+    return path.read_bytes()[:-32]
 
 
 def _private_folder() -> Path:
     """Whoever can write to it can run code in this process."""
-    folder = cache_folder() / "kernels"
+    folder = cache_folder().absolute() / "kernels"
     folder.mkdir(mode=0o700, parents=True, exist_ok=True)
     if hasattr(os, "getuid") and ((about := folder.stat()).st_uid != os.getuid() or about.st_mode & 0o022):
         raise PermissionError(f"others can write to {folder}")
@@ -113,10 +138,13 @@ def _zig_folder() -> Path:
     return Path(package.origin).parent
 
 
-def _zig(work: str | Path, *arguments: str | Path) -> str:
+def _zig(work: Path, *arguments: str | Path) -> str:
+    return _compiler(work, _zig_folder() / "zig", *arguments)
+
+
+def _compiler(work: Path, *command: str | Path) -> str:
     settings = os.environ | dict.fromkeys(["ZIG_GLOBAL_CACHE_DIR", "ZIG_LOCAL_CACHE_DIR"], str(work))  # it has no bound
-    command = [_zig_folder() / "zig", *arguments]
-    done = subprocess.run(command, env=settings, stdin=subprocess.DEVNULL, capture_output=True, text=True)
+    done = subprocess.run(command, cwd=work, env=settings, stdin=subprocess.DEVNULL, capture_output=True, text=True)
     if done.returncode:
         raise ChildProcessError(f"the compiler ended with status {done.returncode}: {done.stderr[:500]}")
     return done.stdout

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.special
 
 from jonc._kernels import code
-from jonc._kernels.arithmetic import absolute, builtin, maximum, minimum
+from jonc._kernels.arithmetic import absolute, builtin, called, in_c, maximum, minimum
 from jonc._kernels.terms import (
     F32,
     I32,
@@ -19,7 +19,6 @@ from jonc._kernels.terms import (
     c_type,
     in_any_lane,
     integers_like,
-    let,
     variable,
     where,
 )
@@ -33,12 +32,13 @@ _DENOMINATOR = 1.0, 177.005032, 4605.43508, 27723.701, 42658.3174, 15997.2689
 
 
 def from_libm(name: str, *terms: Term) -> Term:
-    dtype, varies = terms[0].dtype, any(term.varies for term in terms)
-    name, letters = f"__builtin_{name}{'f' * (dtype == F32)}", "pq"[: len(terms)]
-    if varies:
+    dtype, letters = terms[0].dtype, "pq"[: len(terms)]
+    function = in_c(name, dtype)
+    if any(term.varies for term in terms):
         parameters = ", ".join(f"{c_type(dtype, True)} {letter}" for letter in letters)
-        name = by_lane(f"each{name}", parameters, f"{name}({', '.join(f'{p}[lane]' for p in letters)})", dtype)
-    return let(f"{name}({', '.join(term.spread(varies).text for term in terms)})", dtype, varies)
+        entry = f"{function}({', '.join(f'{letter}[lane]' for letter in letters)})"
+        function = by_lane(f"each_{name}_{c_type(dtype)}", parameters, entry, dtype)
+    return called(function, *terms)
 
 
 def _polynomial(coefficients: Sequence[float], x: Term) -> Term:
@@ -131,4 +131,5 @@ def _fitted(start: float, stop: float, degree: int, power: int) -> list[float]:
 
     nodes = np.polynomial.chebyshev.chebpts1(500) * (stop - start) / 2  # so many that their rounding averages out
     fit = np.polynomial.Chebyshev.fit(nodes, factor(nodes), degree)
+    fit += np.polynomial.Chebyshev.fit(nodes, factor(nodes) - fit(nodes), degree)  # iterative refinement
     return list(fit.convert(kind=np.polynomial.Polynomial).coef)

@@ -46,10 +46,12 @@ class Plan:
                     item.formula = NAMES.sub(lambda name: self.names.get(name[0], name[0]), item.formula)
         block.body = [item for item in block.body if isinstance(item, Block) or not _is_needless(item)]
 
-    def offsets(self, size: Callable[[Array], int]) -> tuple[dict[str, int], int]:
-        """Each array's offset, and the size of the whole. The small ones come first, to lie together in the cache."""
+    def offsets(self, size: Callable[[Array], int], chosen: Callable[[str], bool] = bool) -> tuple[dict[str, int], int]:
+        """Each chosen array's offset, and the size of the whole. Small ones come first, to share the cache."""
         spans: dict[str, tuple[int, int]] = {}
-        for name in sorted(dict.fromkeys(self.names.values()), key=lambda name: size(self.arrays[name])):
+        for name in sorted(
+            filter(chosen, dict.fromkeys(self.names.values())), key=lambda name: size(self.arrays[name])
+        ):
             family = self.exchanged[name]
             others = {self.names[each] for other in self._conflicts(family) | family for each in self.exchanged[other]}
             start, length = 0, -(-size(self.arrays[name]) // ALIGNMENT) * ALIGNMENT

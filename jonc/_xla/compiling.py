@@ -1,4 +1,4 @@
-"""`jax.jit` with the options that suit a chunk of trials on a CPU."""
+"""`jax.jit` with the options that suit a chunk of trials."""
 
 import functools
 from collections.abc import Callable
@@ -16,20 +16,22 @@ _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_cpu_prefer_vector_width": 512,
 }
+# The autotuner picks kernels by timing, so two runs could round differently. It also takes memory of its own.
+_GPU_OPTIONS: dict[str, Any] = {"xla_gpu_autotune_level": 0}
 
 
 def jit_for_chunks(function: Callable, platform: str, static_argnums: tuple[int, ...]) -> Any:
-    return _jit(function, platform == "cpu" and is_on("options"), static_argnums)
+    return _jit(function, platform if platform != "cpu" or is_on("options") else None, static_argnums)
 
 
 @functools.cache
-def _jit(function: Callable, tuned: bool, static_argnums: tuple[int, ...]) -> Any:
-    options = _CPU_OPTIONS if tuned and _known(_CPU_OPTIONS) else {}
-    return jax.jit(function, static_argnums=static_argnums, compiler_options=options)
+def _jit(function: Callable, platform: str | None, static_argnums: tuple[int, ...]) -> Any:
+    options = {"cpu": _CPU_OPTIONS, "gpu": _GPU_OPTIONS}.get(str(platform), {})
+    return jax.jit(function, static_argnums=static_argnums, compiler_options=options if _known(options) else {})
 
 
 def _known(options: dict[str, Any]) -> bool:
-    """The options are tuning only, and a later XLA may not have them."""
+    """A later XLA may not have them."""
     try:
         jax.jit(jnp.negative, compiler_options=options).lower(1.0).compile()
     except jax.errors.JaxRuntimeError:

@@ -14,7 +14,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Float
 
-from jonc._xla.switch import is_on, on_accelerator
+from jonc._xla.switch import is_on, platform
 
 T = TypeVar("T")
 FLOATS = jnp.float32, jnp.float64
@@ -52,15 +52,9 @@ def once(tree: T) -> T:
 
 
 def wants_pins() -> bool:
-    return is_on("pins") and not on_accelerator()
+    return is_on("pins") and platform.value in (None, "cpu")
 
 
 @entrywise
 def _once(value: Float[Array, "..."]) -> Float[Array, "..."]:
     return value / jnp.where(jnp.isnan(value), 2.0, 1.0)  # XLA never copies a division
-
-
-@entrywise
-def rarely(condition: Array) -> Array:
-    """`condition`, as the test of a loop that seldom takes a turn."""
-    return condition

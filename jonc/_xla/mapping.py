@@ -19,7 +19,7 @@ from jaxtyping import Array, PyTree
 
 from jonc._xla.layout import vmap_inner
 from jonc._xla.programs import Operation
-from jonc._xla.switch import is_on
+from jonc._xla.switch import may_be_a_kernel
 
 Flags = tuple[bool, ...]
 LOG = logging.getLogger("jonc")
@@ -32,7 +32,7 @@ def for_each(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
     """Like `jax.vmap(function)`, for a long axis inside a trial, such as the bank's."""
 
     def mapped(*rows: PyTree) -> PyTree:
-        if not (is_on("kernels") and jax.sharding.get_abstract_mesh().empty):  # over a mesh, types say more
+        if not may_be_a_kernel():
             return vmap_inner(function)(*rows)
         jaxpr, operands, flags, layout = traced(function, rows)
         return jax.tree.unflatten(layout, MAP.bind(*operands, jaxpr=jaxpr, mapped=flags, threads=0))

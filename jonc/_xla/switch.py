@@ -18,9 +18,11 @@ def is_on(trick: str) -> bool:
     return trick not in turned_off.value
 
 
-# The platform that a program is being traced for. `with platform("gpu"):` runs an accelerator's form on any device.
+# The platform that a program is being traced for
 platform = jax.make_user_context(None)
+OWN_AXIS = "jonc_trials"  # of the mesh over which jonc itself spreads trials
 
 
-def on_accelerator() -> bool:
-    return platform.value not in (None, "cpu") and is_on("layout")
+def may_be_a_kernel() -> bool:
+    """Over a user's mesh, an array's type says more than a kernel's map passes on."""
+    return is_on("kernels") and jax.sharding.get_abstract_mesh().axis_names in ((), (OWN_AXIS,))

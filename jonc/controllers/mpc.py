@@ -263,7 +263,7 @@ class MPC(Controller):
         system, ((Q, R, S), (q, r)), (N, M) = leaking(state.system, self._leak), state.model, state.system.B.shape
         flat = state.flat | state.model[0].is_flat
         gain, P, _ = riccati.improved(
-            (system.A, system.B, Q + flat * jnp.eye(N), R, S), state.gain, steps=30, ridge=RIDGE, enough=6
+            (system.A, system.B, Q + flat * jnp.eye(N), R, S), state.gain, steps=30, ridge=RIDGE
         )
         P, loop = jnp.where(flat, 0, P), system.closed_loop(gain)
         drift = state.system.step(*about, w) - about[0]

@@ -14,6 +14,8 @@ from typing import Any
 import filelock
 import jax
 
+from jonc._kernels.cuda import driver
+
 _HELD: list[Any] = []
 
 
@@ -75,7 +77,7 @@ def _bind_address(host: str, port: str) -> str:
 
 @contextlib.contextmanager
 def _taking_one_gpu(coordinator: str, process_id: int) -> Iterator[None]:
-    """Processes that share a host, and were shown the same GPUs, take one each. Each holds a lock while it lives."""
+    """Processes that share a host, and were shown the same GPUs, take them in turn. Each holds a lock meanwhile."""
     job = [coordinator, socket.gethostname(), *map(os.environ.get, ("CUDA_VISIBLE_DEVICES", "ROCR_VISIBLE_DEVICES"))]
     folder = Path(tempfile.gettempdir(), f"jonc-{hashlib.sha256(f'{job} {Path.home()}'.encode()).hexdigest()[:16]}")
     folder.mkdir(exist_ok=True)
@@ -89,5 +91,10 @@ def _taking_one_gpu(coordinator: str, process_id: int) -> Iterator[None]:
             except filelock.Timeout:
                 peers.append(index)
     if len(peers) > 1 and not os.environ.get("JAX_LOCAL_DEVICE_IDS"):
+        place, cards = peers.index(process_id), len(peers)
+        with contextlib.suppress(OSError):  # they are not NVIDIA's, or there are none
+            cards = driver.device_count() or cards
+        if cards < len(peers):  # the first on a GPU would take three quarters of its memory
+            os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
         for maker in ("cuda", "rocm"):
-            jax.config.update(f"jax_{maker}_visible_devices", str(peers.index(process_id)))
+            jax.config.update(f"jax_{maker}_visible_devices", str(place % cards))

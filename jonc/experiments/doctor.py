@@ -44,8 +44,10 @@ _PCI = Path("/sys/bus/pci/devices")
 
 def examine(say: Callable[[str], None]) -> bool:
     """Say the report, line by line. It returns whether every controller agreed."""
+    if (named := jax.config.values["jax_platforms"]) and "cpu" not in named.split(","):
+        jax.config.update("jax_platforms", f"{named},cpu")  # which gives the reference
     device, cpu = jax.local_devices()[0], jax.local_devices(backend="cpu")[0]
-    for line in _machine(device):
+    for line in machine(device):
         say(line)
     say(f"\nfloat32 on the device against float64 on the CPU, over {_COMPARED} trials of {_HORIZON} steps")
     say(f"{'controller':<16}{'differs by':>11}{'trials/s':>14}{'on the CPU':>14}")
@@ -63,13 +65,15 @@ def examine(say: Callable[[str], None]) -> bool:
     return sound
 
 
-def _machine(device: Any) -> Iterator[str]:
+def machine(device: Any) -> Iterator[str]:
     names = (str(each.name) for each in importlib.metadata.distributions())
-    packages = sorted({name for name in names if name.startswith(("jonc", "jax", "equinox", "libtpu"))})
+    packages = sorted(
+        {name for name in names if name.startswith(("jonc", "jax", "equinox", "libtpu", "ziglang", "cuda-"))}
+    )
     yield ", ".join(f"{name} {importlib.metadata.version(name)}" for name in packages)
     yield f"Python {platform.python_version()} on {platform.system()} {platform.machine()}, with {cores()} cores"
     yield f"Default device: {device.device_kind} ({device.platform}), one of {jax.local_device_count()}"
-    for name in ("JAX_PLATFORMS", "CUDA_VISIBLE_DEVICES", "XLA_FLAGS", "JONC_PLAIN"):
+    for name in ("JAX_PLATFORMS", "CUDA_VISIBLE_DEVICES", "XLA_FLAGS", "JONC_KERNELS", "JONC_PLAIN"):
         yield from [f"{name}={os.environ[name]}"] if name in os.environ else []
     if device.platform == "cpu" and _has_nvidia_card():
         yield 'This machine has an NVIDIA card that JAX cannot see. Install the extra, as in pip install ".[cuda]",'

@@ -15,7 +15,6 @@ import collections
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import highspy
 import numpy as np
 import scipy  # which loads each of its parts on first use
 
@@ -212,6 +211,9 @@ class _Program:
     """The rows so far, in a linear program that starts each solve from the last. It works in units of `extent`."""
 
     def __init__(self, extent: np.ndarray) -> None:
+        import highspy  # here, so that every other controller runs without it
+
+        self.optimal = highspy.HighsModelStatus.kOptimal
         self.extent, self.columns = extent, np.arange(len(extent), dtype=np.int32)
         self.rows: list[tuple[np.ndarray, float]] = []
         self.solver = highspy.Highs()
@@ -233,7 +235,7 @@ class _Program:
             return False
         self.solver.changeColsCost(len(row), self.columns, -row * self.extent / size)
         self.solver.run()
-        solved = self.solver.getModelStatus() == highspy.HighsModelStatus.kOptimal
+        solved = self.solver.getModelStatus() == self.optimal
         return not (solved and -self.solver.getObjectiveValue() <= bound / size - _DOUBT)
 
     def pruned(self, N: int) -> tuple[np.ndarray, np.ndarray]:

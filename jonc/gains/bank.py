@@ -166,7 +166,7 @@ def still_certified(bank: GainBank, system: LinearSystem) -> Bool[Array, ""]:
     unchanged = jnp.stack([jnp.array_equal(then, now) for then, now in pairs]).all()
     # A loop of at most one turn is skipped unless some trial needs it. Under `vmap`, a `cond` never is.
     yes = jnp.array(True)
-    return loops.iterate(lambda _: (loops.scan(also, yes, bank.gains)[0], ~yes), yes, 1, ~unchanged, enough=0)[0]
+    return loops.iterate(lambda _: (loops.scan(also, yes, bank.gains)[0], ~yes), yes, 1, ~unchanged)[0]
 
 
 def check_bank(bank: GainBank, system: LinearSystem) -> None:

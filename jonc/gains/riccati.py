@@ -7,7 +7,6 @@ Every iterate stabilises, and none depends on units. At the solution the step ha
 step from there has the solution's derivative, and two have its second.
 """
 
-from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
@@ -35,26 +34,23 @@ Problem = tuple[Square, Float[Array, "N M"], Square, Float[Array, "M M"], Any]  
 _DOUBLINGS = 30  # which sum 2³⁰ steps
 
 
-def improved(
-    problem: Problem, gain: Gain, *, steps: int, ridge: float = 0.0, enough: int | None = None
-) -> tuple[Gain, Square, Bool[Array, ""]]:
+def improved(problem: Problem, gain: Gain, *, steps: int, ridge: float = 0.0) -> tuple[Gain, Square, Bool[Array, ""]]:
     """The LQR gain, its cost P, and whether at most `steps` steps from `gain` reached them.
 
-    `ridge` adds that share of the diagonal of `BᵀPB` to R, so that R may be 0. `enough` steps, each of as many
-    doublings, nearly always do; see `loops.iterate`.
+    `ridge` adds that share of the diagonal of `BᵀPB` to R, so that R may be 0.
     """
     (fixed, gain), ridged = frozen((problem, gain)), ridge * jnp.eye(len(gain))
 
     def newton(state: tuple[Gain, Square, Gain, Array]) -> tuple[tuple, Array]:
         known, cost, gain, first = state
         R = fixed[3] + ridged * congruence(cost, fixed[1])
-        P, decays = _cost_of((*fixed[:3], R, fixed[4]), gain, partial(_until_settled, enough=enough))
+        P, decays = _cost_of((*fixed[:3], R, fixed[4]), gain, _until_settled)
         moved = entry_sum(jnp.abs(P - cost) * ratio(1.0, _scales(P))) > 100 * len(P) * epsilon()
         known, P = loops.chosen(decays, (gain, P), (known, cost))
         return (known, P, _best_gain((*fixed[:3], R, fixed[4]), P), jnp.array(False)), decays & (moved | first)
 
     start = gain, jnp.zeros_like(fixed[0]), gain, jnp.array(True)
-    (gain, P, _, _), going = searched(loops.iterate(newton, start, steps, enough=enough))
+    (gain, P, _, _), going = searched(loops.iterate(newton, start, steps))
     for _ in range(2):
         A, B, Q, R, S = problem
         charged = A, B, Q, R + ridged * congruence(P, B), S
@@ -90,7 +86,7 @@ def restabilised(A: Square, B: Float[Array, "N M"], gain: Gain) -> tuple[Gain, B
 
     # A loop of at most one turn is skipped unless some trial needs it. Under `vmap`, a `cond` never is.
     kept = decays(A - matmul(B, gain))
-    return searched(loops.iterate(anew, (gain, kept), 1, ~kept, enough=0)[0])
+    return searched(loops.iterate(anew, (gain, kept), 1, ~kept)[0])
 
 
 def decays(loop: Square) -> Bool[Array, ""]:
@@ -113,12 +109,12 @@ def _doubled(power: Square, P: Square) -> tuple[Square, Square]:
     return matmul(power, power), P + congruence(P, power)
 
 
-def _until_settled(power: Square, P: Square, enough: int | None = None) -> tuple[Square, Square]:
+def _until_settled(power: Square, P: Square) -> tuple[Square, Square]:
     def double(state: tuple[Square, Square]) -> tuple[tuple, Array]:
         power, P = _doubled(*state)
         return (power, P), _large(power)
 
-    return loops.iterate(double, (power, P), _DOUBLINGS, _large(power), enough=enough)[0]
+    return loops.iterate(double, (power, P), _DOUBLINGS, _large(power))[0]
 
 
 def _every_doubling(power: Square, P: Square) -> tuple[Square, Square]:

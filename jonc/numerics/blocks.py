@@ -8,7 +8,6 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from jonc._xla.recomputing import recomputed, transparent
-from jonc._xla.switch import on_accelerator
 from jonc.numerics import loops
 
 Stretch = Callable[[PyTree, PyTree, int], tuple[PyTree, PyTree]]  # (carry, rows, length) -> (carry, records)
@@ -27,12 +26,11 @@ def in_blocks(
     """`run` on each block of steps in turn, each after `before(carry)`. The last block may be short.
 
     `before` holds the oracle, and is most of the program. So that it is compiled once, the loop takes one more turn
-    for a short block, in which it runs `before` alone. An accelerator waits at that branch, so there
-    only long blocks do this.
+    for a short block, in which it runs `before` alone.
     """
     count, rest = divmod(length, block)
     whole, parts = count * block, []
-    extra = bool(count and rest and before) and (block >= 16 or not on_accelerator())
+    extra = bool(count and rest and before)
     prepare = before or (lambda carry: carry)
     if count:
 

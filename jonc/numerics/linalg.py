@@ -17,7 +17,6 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jonc._xla.contraction import SHORT, added, contracted
 from jonc._xla.entrywise import once, variation
-from jonc._xla.switch import on_accelerator
 
 TINY = 6
 T = TypeVar("T")
@@ -67,13 +66,13 @@ def largest(terms: Array) -> Array:
 
 
 def largest_entry(table: Float[Array, "m n"]) -> Float[Array, ""]:
-    """`table.max()`. A CPU does not vectorise a real reduction, and an accelerator fuses one best."""
-    return largest(table).max() if on_accelerator() else once(largest(once(largest(table))))
+    """`table.max()`. XLA does not vectorise a real reduction over the trials."""
+    return once(largest(once(largest(table))))
 
 
 def entry_sum(table: Float[Array, "m n"]) -> Float[Array, ""]:
     """`table.sum()`, likewise."""
-    return total(table).sum() if on_accelerator() else once(total(once(total(table))))
+    return once(total(once(total(table))))
 
 
 def dot(a: Float[Array, "... n"], b: Float[Array, "... n"]) -> Float[Array, "..."]:

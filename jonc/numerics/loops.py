@@ -10,9 +10,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, PyTree
 
-from jonc._xla.entrywise import rarely
-from jonc._xla.switch import on_accelerator
-
 T = TypeVar("T")
 
 
@@ -34,13 +31,8 @@ def while_loop(unfinished: Callable[[T], Any], step: Callable[[T], T], start: T)
     return jax.lax.while_loop(unfinished, lambda carry: _varying(step(carry)), _varying(start))
 
 
-def iterate(
-    step: Callable[[T], tuple[T, Bool[Array, ""]]], start: T, most: int, going: Any = True, *, enough: int | None = None
-) -> tuple[T, Array]:
-    """Repeat `state, going = step(state)` while `going`, at most so many times. It returns the last of both.
-
-    `enough` turns nearly always do for every trial. An accelerator takes those without stopping to test.
-    """
+def iterate(step: Callable[[T], tuple[T, Bool[Array, ""]]], start: T, most: int, going: Any = True) -> tuple[T, Array]:
+    """Repeat `state, going = step(state)` while `going`, at most so many times. It returns the last of both."""
 
     def unfinished(now: _Iteration) -> Array:
         return now.going & (now.turns < most)
@@ -48,11 +40,7 @@ def iterate(
     def counted(now: _Iteration) -> _Iteration:
         return _Iteration(*step(now.state), now.turns + 1)
 
-    now = _Iteration(start, jnp.asarray(going), jnp.int32(0))
-    if enough is None or not on_accelerator():
-        return while_loop(unfinished, counted, now)[:2]
-    now = fori_loop(0, min(enough, most), lambda _, now: chosen(now.going, counted(now), now), now)
-    return while_loop(lambda now: rarely(unfinished(now)), counted, now)[:2]
+    return while_loop(unfinished, counted, _Iteration(start, jnp.asarray(going), jnp.int32(0)))[:2]
 
 
 def fori_loop(first: Any, last: Any, step: Callable[[Array, T], T], start: T, **options: Any) -> T:

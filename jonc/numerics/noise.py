@@ -16,7 +16,6 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, UInt32
 
 from jonc._xla.entrywise import entrywise, once
-from jonc._xla.switch import on_accelerator
 
 Seed = tuple[UInt32[Array, ""], UInt32[Array, ""]]
 _GOLDEN = np.uint32(0x9E3779B9)
@@ -48,8 +47,6 @@ def _stirred(word: UInt32[Array, "..."]) -> UInt32[Array, "..."]:
 
 @jax.jit
 def _hash(seed: Seed, step: UInt32[Array, ""], position: UInt32[Array, "..."]) -> UInt32[Array, "..."]:
-    if on_accelerator():  # each trial scrambles the step for itself, which spares kernels that do only that
-        step = (step ^ seed[0]) ^ seed[0]
     # Two Feistel rounds, so that no two pairs of step and position collide.
     second = position + _mix(step + _GOLDEN)
     first = step + _mix(second + _GOLDEN)

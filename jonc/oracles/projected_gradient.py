@@ -18,7 +18,6 @@ from jonc.oracles.oracle import Oracle
 from jonc.problem.sets import Box, ConvexSet, extent
 
 _BURST = 5  # steps between tests for a restart and for the end, each of which costs as much as a step
-_ENOUGH = 12  # bursts, which on the paper's scenario do for all of 65,536 trials in nine batches of ten
 
 
 class ProjectedGradient(Oracle):
@@ -64,7 +63,7 @@ class ProjectedGradient(Oracle):
             return (state, age), descent_left(slope, v, offsets) > accuracy
 
         first, most = ((start, start, jnp.ones(())), jnp.zeros(())), -(-self.steps // size)
-        ((v, _, _), _), _ = loops.iterate(burst, first, most, enough=_ENOUGH if quadratic else None)
+        ((v, _, _), _), _ = loops.iterate(burst, first, most)
         return v
 
     def _starts(self, f: Objective, Z: SteadyStates, last: Solution, accuracy: Array) -> Float[Array, "size M"]:

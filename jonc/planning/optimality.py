@@ -26,7 +26,7 @@ from jonc.planning.sweep import Pair, Stages
 
 Table = Float[Array, "T rows"]
 FAR = 1e4  # times the worst breach of the free plan. A row that is farther is brought that near.
-_MOST, _ENOUGH = 16, 13  # steps of the smoothing method. The second nearly always do in float32.
+_MOST = 16  # steps of the smoothing method
 _FALL = 0.02  # of its aim, in one step
 
 
@@ -111,7 +111,7 @@ def by_smoothing(conditions: Conditions, needed: Bool[Array, ""]) -> tuple[Point
         return _Smoothed(jax.tree.map(jnp.add, now.path, move), slack - multiplier, product, error), error > tolerance()
 
     first = _Smoothed(conditions.no_change, conditions.clear, jnp.full((), 0.01), jnp.zeros(()))
-    path, lead, _, error = loops.iterate(step, first, _MOST, needed, enough=_ENOUGH)[0]
+    path, lead, _, error = loops.iterate(step, first, _MOST, needed)[0]
     return Point(path, lead.clip(0), (-lead).clip(0)), error <= tolerance()
 
 
@@ -150,7 +150,7 @@ def by_interior_point(
     slack, start = jnp.maximum(clear, 1), jnp.sqrt(largest_entry(ratio(clear.clip(max=0) ** 2, softness)).clip(1))
     start = higher(start, largest_entry(guess.multiplier))  # which is vast where the inputs cannot hold the plant
     first = _Interior(Point(conditions.no_change, slack, start / slack), 0.1 * start, jnp.ones(()))
-    (point, aim, _), going = loops.iterate(step, first, steps, needed, enough=0)
+    (point, aim, _), going = loops.iterate(step, first, steps, needed)
     path = loops.chosen(jnp.isfinite(aim), point.path, conditions.no_change)
     return point._replace(path=path), ~going & jnp.isfinite(aim)
 

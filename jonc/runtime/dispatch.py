@@ -4,6 +4,7 @@ import collections
 import dataclasses
 import functools
 import itertools
+import re
 import statistics
 import time
 import timeit
@@ -20,8 +21,7 @@ from jaxtyping import Array, PyTree
 
 from jonc._xla.compiling import jit_for_chunks
 from jonc._xla.recomputing import unhoisted
-from jonc._xla.splitting import for_device
-from jonc._xla.switch import platform
+from jonc._xla.switch import OWN_AXIS, platform
 from jonc.numerics import loops
 from jonc.runtime import chunks
 from jonc.runtime.chunks import Work, machine_bytes
@@ -34,6 +34,7 @@ from jonc.runtime.traces import edition_of, tracing_anew
 _MEND = "Shorten the horizon or the controller's memory, or keep less."
 Progress = Callable[[int], Any] | None
 _TIMINGS = 7
+_OUT_OF_MEMORY = re.compile("RESOURCE_EXHAUSTED|out.of.memory|failed to allocate", re.IGNORECASE)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -85,7 +86,7 @@ def _gathered(work: Work, done: Iterator[Part], progress: Progress = None) -> tu
 
 
 def compile_ahead(work: Work) -> None:
-    _Launcher(work).traced().lower().compile()
+    _Launcher(work).fitted_workers()
 
 
 def repeated(work: Work) -> Callable[[PyTree], tuple[PyTree, PyTree]]:
@@ -167,9 +168,10 @@ class _Launcher:
         # One call keeps one core busy, and releases the GIL, so threads fill the rest.
         pending: collections.deque[Future] = collections.deque()
         size, lanes = self.size, self.work.lanes
+        at_once = min(len(workers), -(-lanes // size))
         for index, first in enumerate(range(0, lanes, size)):
             device = workers[index % len(workers)]
-            pending.append(submit(self.shrinking, device, first, min(size, lanes - first), len(workers)))
+            pending.append(submit(self.shrinking, device, first, min(size, lanes - first), at_once))
             if len(pending) > 2 * len(workers):
                 yield from pending.popleft().result()
         while pending:
@@ -202,8 +204,8 @@ class _Launcher:
         if (traced := self.traced()).jaxpr not in _NEEDS:
             try:
                 used = traced.lower().compile().memory_analysis()
-            except jax.errors.JaxRuntimeError as error:  # a TPU finds out while it compiles
-                if "RESOURCE_EXHAUSTED" not in str(error):
+            except jax.errors.JaxRuntimeError as error:  # a compiler may find out, or run out itself
+                if not _OUT_OF_MEMORY.search(str(error)):
                     raise
                 return _Needs(4 * chunks.most_bytes(self.workers[0]), False)
             memory = used.temp_size_in_bytes + used.output_size_in_bytes + used.argument_size_in_bytes if used else 0
@@ -218,7 +220,7 @@ class _Launcher:
             try:
                 results, summary = self.launch(device, first, count, size)
             except jax.errors.JaxRuntimeError as error:
-                if "RESOURCE_EXHAUSTED" not in str(error):
+                if not _OUT_OF_MEMORY.search(str(error)):
                     raise
                 if size == 1:
                     raise MemoryError(f"One trial does not fit in the device's memory. {_MEND}") from error
@@ -234,11 +236,8 @@ class _Launcher:
 
 
 def _unpacked(kind: str, chunk: _Chunk, arrays: list, rows: PyTree, live: Array) -> tuple:
-    def whole(arrays: list, rows: PyTree, live: Array) -> tuple[PyTree, PyTree]:
-        return without_keys(chunk.function(chunk.static.filled(arrays), with_keys(rows), live))
-
     with platform(platform.value or kind), tracing_anew((chunk.function, chunk.static), chunk.edition):
-        return for_device(whole)(arrays, rows, live)
+        return without_keys(chunk.function(chunk.static.filled(arrays), with_keys(rows), live))
 
 
 def _run_traced(work: Work, progress: Progress) -> tuple[PyTree, PyTree]:
@@ -256,7 +255,7 @@ def _run_traced(work: Work, progress: Progress) -> tuple[PyTree, PyTree]:
 
     def on_one_device(arrays: list, rows: PyTree, live: Array) -> tuple[PyTree, PyTree]:
         def one(chunk: tuple) -> tuple[PyTree, PyTree]:
-            with on_every_core():
+            with on_every_core(len(local)):
                 outcome = _unpacked(local[0].platform, _Chunk.of(work, static), unhoisted(arrays, chunk[1][0]), *chunk)
             if progress is not None:  # given a result, so that it waits for the chunk
                 ended = chunk[1].sum(), jax.tree.leaves(outcome)[0].ravel()[:1]
@@ -269,9 +268,10 @@ def _run_traced(work: Work, progress: Progress) -> tuple[PyTree, PyTree]:
 
     spread: Callable = on_one_device
     if len(local) > 1:
-        whole, split = PartitionSpec(), PartitionSpec("trials")
-        mesh = Mesh(np.array(local), ("trials",))
-        spread = jax.jit(jax.shard_map(spread, mesh=mesh, in_specs=(whole, split, split), out_specs=split))
+        whole, split = PartitionSpec(), PartitionSpec(OWN_AXIS)
+        mesh = Mesh(np.array(local), (OWN_AXIS,))
+        specs: dict[str, Any] = {"in_specs": (whole, split, split), "out_specs": split}
+        spread = jax.jit(jax.shard_map(spread, mesh=mesh, check_vma=False, **specs))  # so that types stay plain
     live = (np.arange(count * size) < lanes).reshape(count, size)
     results, summaries = spread(arrays, jax.tree.map(in_chunks, without_keys(work.data)), live)
     summary, rest = (jax.tree.map(lambda leaf, part=part: leaf[part], summaries) for part in (0, slice(1, None)))

@@ -12,7 +12,7 @@ from jonc._kernels import calling  # noqa: F401  (it gives the map its lowering 
 from jonc._kernels.suitability import obstacle
 from jonc._xla.layout import vmap_inner
 from jonc._xla.mapping import MAP, by_xla, left_to_xla, traced
-from jonc._xla.switch import is_on, platform
+from jonc._xla.switch import OWN_AXIS, is_on, platform
 from jonc.runtime.meshes import mesh_of
 from jonc.runtime.threads import cores
 
@@ -36,9 +36,9 @@ def over_trials(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
 
 
 @contextlib.contextmanager
-def on_every_core() -> Iterator[None]:
-    """Where chunks run one after another, each kernel must fill the cores by itself."""
-    token = _threads.set(cores())
+def on_every_core(devices: int = 1) -> Iterator[None]:
+    """Where chunks run one after another, each kernel must fill its device's share of the cores by itself."""
+    token = _threads.set(max(1, cores() // devices))
     try:
         yield
     finally:
@@ -48,9 +48,9 @@ def on_every_core() -> Iterator[None]:
 def _ruled_out(operands: Any) -> str | None:
     if not is_on("kernels"):
         return "kernels are turned off"
-    if platform.value not in (None, "cpu"):
+    if platform.value not in (None, "cpu", "gpu"):
         return f"there are no kernels for the platform {platform.value}"
-    if mesh_of(operands) is not None:
+    if (mesh := mesh_of(operands)) is not None and mesh.axis_names != (OWN_AXIS,):
         return "it lies on a mesh of devices"
     if jax.debug_nans.value or jax.debug_infs.value or jax.config.values["jax_disable_jit"]:
         return "JAX is set to debug it"

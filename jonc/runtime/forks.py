@@ -1,5 +1,6 @@
 """JAX hangs in a forked process, since its threads stayed in the parent. There, calls go to a fresh process."""
 
+import functools
 import os
 import pickle
 import subprocess
@@ -9,6 +10,7 @@ from typing import Any, TypeVar, cast
 
 import cloudpickle
 import jax
+import numpy as np
 
 T = TypeVar("T")
 _FIRST_PROCESS = os.getpid()
@@ -16,7 +18,14 @@ _FIRST_PROCESS = os.getpid()
 
 def fork_safe(target: T) -> T:
     """A stand-in for `target`, whose methods may be called after a fork."""
+    _prepare_for_forks()
     return cast(T, _StandIn(target))
+
+
+@functools.cache
+def _prepare_for_forks() -> None:
+    if hasattr(os, "register_at_fork"):
+        os.register_at_fork(before=_copy_to_host)
 
 
 class _StandIn:
@@ -33,6 +42,7 @@ class _StandIn:
     def _ask(self, name: str, arguments: tuple) -> Any:
         if self.helper is None:  # it ends when its input closes
             settings = {"PYTHONPATH": os.pathsep.join(sys.path), "JAX_ENABLE_X64": str(jax.enable_x64.value)}
+            settings["JAX_PLATFORMS"] = "cpu"  # the parent holds the GPU's memory, and one trial needs none
             pipes: dict[str, Any] = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
             self.helper = subprocess.Popen([sys.executable, "-m", __name__], env=os.environ | settings, **pipes)
             cloudpickle.dump(self.target, self.helper.stdin)
@@ -41,6 +51,13 @@ class _StandIn:
         if isinstance(answer := pickle.load(self.helper.stdout), Exception):
             raise answer
         return answer
+
+
+def _copy_to_host() -> None:
+    """A forked process cannot reach a device. It can pickle an array that has been read, since JAX keeps that copy."""
+    for array in jax.live_arrays() if os.getpid() == _FIRST_PROCESS and jax.default_backend() != "cpu" else ():
+        if array.is_fully_addressable:
+            np.asarray(array)
 
 
 def _serve() -> None:

@@ -60,7 +60,8 @@ def tracing_anew(static: Hashable, edition: int) -> Iterator[None]:
     _make_room()
     token = _within.set(True)
     try:
-        with _edition(edition):
+        # Unless it is told, XLA multiplies float32 matrices on a GPU with 11 bits of each entry.
+        with _edition(edition), jax.default_matmul_precision(jax.default_matmul_precision.value or "highest"):
             yield
     finally:
         _within.reset(token)

@@ -18,6 +18,7 @@ from jonc.problem.forecast import Outlook, check_outlook
 from jonc.problem.system import LinearSystem, check_system
 from jonc.runtime.packing import Static, packed
 from jonc.runtime.threads import tracing
+from jonc.runtime.traces import edition_of, fresh_jit, tracing_anew
 from jonc.simulation.rollout import requested_input, require_suited
 from jonc.status import Status, flag
 
@@ -137,10 +138,10 @@ class Driver(eqx.Module):
         )
         # A step that cannot replan has its own program, which is so small that XLA runs it without waking a thread.
         # The first step compiles both, so that no later one waits.
-        period = period_of(self.controller) or 0
+        period, edition = period_of(self.controller) or 0, edition_of(static)
         if now == 0 and period > 1 and not tracing():
-            _advance.lower(False, static, arrays).compile()
-        state, t, x, u = _advance(period > 0 and (not now or (now + 1) % period == 0), static, arrays)
+            _advance.lower(False, static, edition, arrays).compile()
+        state, t, x, u = _advance(period > 0 and (not now or (now + 1) % period == 0), static, edition, arrays)
         return Driver(self.system, self.controller, self.horizon, state, t, x, u, self.foresees)
 
     @property
@@ -165,7 +166,7 @@ def _read(name: str, given: Any, last: Any, lost: Any) -> tuple[Float[Array, " P
     return checks.real_array(name, jnp.where(lost, last, y)), lost
 
 
-@eqx.filter_jit
+@fresh_jit
 def _start(controller: Controller, setup: Setup, key: PRNGKeyArray, outlook: Outlook | None) -> Driver:
     controller, setup, outlook = checks.in_working_precision((controller, setup, outlook))
     state, system = controller.init(setup, key), setup.system
@@ -174,9 +175,15 @@ def _start(controller: Controller, setup: Setup, key: PRNGKeyArray, outlook: Out
     return Driver(system, controller, setup.horizon, state, jnp.int32(0), setup.x1, u, outlook is not None)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def _advance(may_replan: bool, static: Static, arrays: list) -> tuple[PyTree, Array, Array, Array]:
-    system, controller, state, seen, outlook = static.filled(arrays)
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+def _advance(may_replan: bool, static: Static, edition: int, arrays: list) -> tuple[PyTree, Array, Array, Array]:
+    with tracing_anew(static, edition):
+        return _advanced(may_replan, *static.filled(arrays))
+
+
+def _advanced(
+    may_replan: bool, system: LinearSystem, controller: Any, state: PyTree, seen: tuple, outlook: Outlook | None
+) -> tuple[PyTree, Array, Array, Array]:
     step, outlook = checks.in_working_precision((Step(*seen), outlook))
     state = controller.update(state, step)
     state = updated = state if outlook is None else controller.foresee(state, outlook)

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import equinox as eqx
 import gymnasium
 import jax
 import jax.numpy as jnp
@@ -13,6 +12,7 @@ from jonc import checks
 from jonc.problem.plant import split_plant
 from jonc.problem.sets import axis_extremes
 from jonc.runtime.forks import fork_safe
+from jonc.runtime.traces import fresh_jit
 from jonc.simulation.divergence import Growth
 from jonc.simulation.foresight import Foresight
 from jonc.simulation.scenario import Scenario, trial_key
@@ -69,7 +69,7 @@ class _Episodes:
         return jax.device_get(shown)
 
 
-@eqx.filter_jit
+@fresh_jit
 def _begin(scenario: Scenario, key: Array) -> tuple[tuple, tuple, tuple]:
     conditions, stream = scenario.conditions(key), Stream(*scenario.sample(key), scenario.horizon)
     x1, world = conditions.pop("x1"), World(**conditions)
@@ -79,7 +79,7 @@ def _begin(scenario: Scenario, key: Array) -> tuple[tuple, tuple, tuple]:
     return (stream, world), (moved.now, jnp.zeros(()), Growth.at_start(x1), window), (moved.now.shown, info)
 
 
-@eqx.filter_jit
+@fresh_jit
 def _advance(system: Any, data: tuple, now: tuple, asked: Array, t: Any) -> tuple[tuple, tuple]:
     (stream, world), (plant, total, growth, window), outlook = data, now, None
     drawn = jax.tree.map(lambda leaf: leaf[t], (split_plant(world.plant)[0], world.start()[1][1]))

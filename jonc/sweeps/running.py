@@ -38,7 +38,7 @@ def run_study(study: Study, store: Store, *, process: int = 0, processes: int = 
     with progress_bar("Running", total, shown=progress) as advance, warnings.catch_warnings():
         # `check_study` has given the controllers' warnings, and the summary counts the flagged trials.
         warnings.simplefilter("ignore")
-        sharing = Sharing(advance)
+        sharing = Sharing(advance, processes)
 
         def wait_for(pieces: dict[str, int]) -> None:
             for name in pieces.keys() - mine:

@@ -65,8 +65,8 @@ class Sharing:
     A program depends on all of its group's requests, wanted or not, so a resumed run rounds as an unbroken one does.
     """
 
-    def __init__(self, progress: Callable[[int], Any]) -> None:
-        self.progress = progress
+    def __init__(self, progress: Callable[[int], Any], processes: int = 1) -> None:
+        self.progress, self.processes = progress, processes
         self.on_cpu = chunks.devices()[0].platform == "cpu"  # an accelerator should get a whole grid in one chunk
         self.programs: dict[tuple, _Program] = {}
 
@@ -94,7 +94,7 @@ class Sharing:
         stacked = frozenset(index for index, column in enumerate(columns) if _differ(column))
         floats = max(member.request.floats for member in members) + sum(columns[index][0].size for index in stacked)
         count = sum(member.request.count for member in members)
-        size = chunks.fixed_size(count, floats, chunks.devices())
+        size = chunks.fixed_size(count if self.on_cpu else -(-count // self.processes), floats, chunks.devices())
         program = self.programs.get(kind)
         if program is None or not stacked <= program.stacked or size > program.size * (8 if self.on_cpu else 1):
             program = self.programs[kind] = _Program(stacked, size)

@@ -7,9 +7,10 @@ import numpy as np
 import pytest
 
 import jonc
+from jonc._xla.switch import turned_off
 from jonc.sweeps.recipes import KINDS
-from tests.kernels.comparing import logged
-from tests.support import BUILDS
+from tests.kernels.comparing import in_threads, logged, only_kernels
+from tests.support import BUILDS, KEY
 
 
 @pytest.mark.parametrize("name", BUILDS)
@@ -19,6 +20,22 @@ def test_it_passes_the_check(name):
     reasons = {line for line in said if not line.startswith("The kernel")}
     assert len(reasons) < len(set(said)) and all(re.search("turned off|exported|platform", each) for each in reasons)
     jax.clear_caches()
+
+
+@pytest.mark.parametrize("name", [name for name in BUILDS if name not in ("Affine", "HInfinity")])  # LQR's program
+def test_a_gpus_kernel_gives_xlas_numbers(name):
+    controller = BUILDS[name](scenario := jonc.testing.small_scenario())
+    metrics = {"regret": jonc.regret} if name == "LQR" else {}
+
+    def outcome():
+        result = jonc.monte_carlo(scenario, controller, trials=70, key=KEY, metrics=metrics, keep="moments")
+        return result.total_cost, result.status, result.violation, result.mean, result.metrics
+
+    with in_threads(), only_kernels():
+        found = outcome()
+    with turned_off(frozenset({"kernels"})):
+        tolerance = 1e-6 if name.startswith(("MPC", "Projected")) else 1e-9
+        jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, tolerance, tolerance), found, outcome())
 
 
 def test_no_built_in_is_left_out():

@@ -1,5 +1,6 @@
 """How the command starts, stops, keeps its programs and joins a cluster."""
 
+import os
 import signal
 import socket
 import tempfile
@@ -59,8 +60,12 @@ def test_a_coordinator_whose_name_is_loopback_only_here_stays_reachable():
         assert cluster._bind_address("node", "5") == "node:5"
 
 
-@pytest.mark.parametrize(("hosts", "expected"), [("abab", ["1", "1"]), ("abcd", [])])
-def test_processes_that_share_a_host_take_one_gpu_each(hosts, expected, tmp_path, monkeypatch):
+@pytest.mark.parametrize(
+    ("hosts", "cards", "expected"),
+    [("abab", 2, ["1", "1"]), ("abcd", 2, []), ("abab", 1, ["0", "0"]), ("aaaa", 2, ["0", "0"])],
+)
+@mock.patch.dict(os.environ)
+def test_processes_that_share_a_host_take_its_gpus_in_turn(hosts, cards, expected, tmp_path, monkeypatch):
     def joining(process):
         with mock.patch.object(socket, "gethostname", return_value=hosts[process]):
             (context := cluster._taking_one_gpu("node:5", process)).__enter__()
@@ -68,9 +73,12 @@ def test_processes_that_share_a_host_take_one_gpu_each(hosts, expected, tmp_path
 
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
     monkeypatch.delenv("JAX_LOCAL_DEVICE_IDS", raising=False)
+    monkeypatch.delenv("XLA_PYTHON_CLIENT_PREALLOCATE", raising=False)
+    monkeypatch.setattr(cluster.driver, "device_count", lambda: cards)
     contexts = list(map(joining, range(4)))
     for folder in tmp_path.iterdir():
         (folder / "7.lock").touch()  # left by a process of an earlier job
     with mock.patch.object(jax.config, "update") as update:
         contexts[2].__exit__(None, None, None)
     assert [call.args[1] for call in update.call_args_list] == expected
+    assert ("XLA_PYTHON_CLIENT_PREALLOCATE" in os.environ) == (hosts.count("a") > cards)

@@ -1,3 +1,8 @@
+from unittest import mock
+
+import jax
+import pytest
+
 import jonc
 from jonc import checks
 from jonc.experiments import doctor
@@ -24,3 +29,11 @@ def test_it_names_a_wrong_answer_and_a_failure(monkeypatch, capsys):
     assert jonc_here("doctor") == 1
     report = capsys.readouterr().out
     assert "WRONG" in report and "FAILED: ZeroDivisionError" in report
+
+
+def test_it_finds_the_cpu_although_jax_is_told_of_a_gpu_alone():
+    with mock.patch.object(doctor, "jax") as stand_in, mock.patch.object(doctor, "machine", side_effect=StopIteration):
+        stand_in.config.values = jax.config.values | {"jax_platforms": "cuda"}
+        with pytest.raises(StopIteration):
+            doctor.examine(print)
+    assert stand_in.mock_calls[0] == mock.call.config.update("jax_platforms", "cuda,cpu")

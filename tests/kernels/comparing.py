@@ -3,12 +3,17 @@
 import contextlib
 import logging
 import re
+import shutil
+import sys
 from unittest import mock
 
 import jax
 import numpy as np
+import pytest
 
-from jonc._kernels import building, source
+from benchmarks.gpu.stand_in import standing_in
+from jonc._kernels import building
+from jonc._kernels.cpu import source
 from jonc.runtime.engines import over_trials
 from jonc.runtime.packing import without_keys
 
@@ -40,19 +45,29 @@ def only_kernels():
 @contextlib.contextmanager
 def sanitised():
     """Kernels trap at undefined behaviour, and at an index outside its own array, although that is still in scratch."""
-    printed = source._printed
+    printed = source._text
 
-    def with_checks(unit, *rest):
+    def with_checks(written, *rest):
         def checked(name):
-            return lambda found: f"{found[1]}{name}({found[3]}, {unit.arrays[found[2]].size})"
+            return lambda found: f"{found[1]}{name}({found[3]}, {written.unit.arrays[found[2]].size})"
 
-        text = re.sub(r"\b((a\d+)\[)(\w+(?:\[lane\])?)(?=\])", checked("within"), printed(unit, *rest))
+        text = re.sub(r"\b((a\d+)\[)(\w+(?:\[lane\])?)(?=\])", checked("within"), printed(written, *rest))
         text = re.sub(r"(pick_\w+\((a\d+), )(\w+)", checked("all_within"), text)
         return text.replace("\nstatic ", f"{_CHECKS}static ", 1)
 
     flags = [*building.FLAGS, "-fsanitize=undefined", "-fsanitize-trap=undefined"]
-    with mock.patch.object(source, "_printed", with_checks), mock.patch.object(building, "FLAGS", flags):
+    with mock.patch.object(source, "_text", with_checks), mock.patch.object(building, "FLAGS", flags):
         yield
+
+
+def in_threads(**options):
+    """Kernels are a GPU's, and run under a stand-in for its driver. That is always sanitised."""
+    if sys.platform != "linux" or not shutil.which("cc"):
+        pytest.skip("the stand-in for NVIDIA's driver needs Linux and cc")
+    return standing_in(**options)
+
+
+each_target = pytest.mark.parametrize("target", [sanitised, in_threads], ids=["lanes", "threads"])
 
 
 def by_both(function, *rows, shared=()):

@@ -1,5 +1,6 @@
 """Each rule that works entry by entry gives XLA's answer, at every edge, for lanes and for shared scalars."""
 
+import contextlib
 import functools
 
 import jax
@@ -9,7 +10,7 @@ import pytest
 import scipy.special
 from jax import lax
 
-from tests.kernels.comparing import by_both, require_close, sanitised
+from tests.kernels.comparing import by_both, each_target, in_threads, require_close, sanitised
 
 INTEGERS = ["int8", "int16", "int32", "int64", "uint8", "uint16", "uint32", "uint64"]
 FLOATS = ["float32", "float64"]
@@ -77,8 +78,20 @@ def test_exact_operations_at_every_pair_of_edges(dtype):
         )
 
 
+@pytest.mark.parametrize("dtype", ["bool", "int8", "uint16", "int32", "int64", *FLOATS])
+def test_exact_operations_in_a_gpus_threads(dtype):
+    (ones, twos), pairs = exact_operations(dtype), [x.ravel() for x in np.meshgrid(edges(dtype), edges(dtype))]
+
+    def each(a, b):
+        return {name: f(a) for name, f in ones.items()} | {name: f(a, b) for name, f in twos.items()}
+
+    with in_threads(by_nvrtc_too=True):
+        require_close(*by_both(each, *pairs), ulps=0)
+
+
 @pytest.mark.parametrize("dtype", FLOATS)
-def test_special_functions_are_as_exact_as_scipys(dtype):
+@pytest.mark.parametrize("threads", [False, True])
+def test_special_functions_are_as_exact_as_scipys(dtype, threads):
     rng, tiny = np.random.default_rng(0), np.finfo(dtype).tiny
     spread = rng.choice([-1, 1], 2000) * 10 ** rng.uniform(-12, 3, 2000)
     near_one = 1 - np.finfo(dtype).eps ** rng.uniform(0, 1, 1000)
@@ -91,7 +104,8 @@ def test_special_functions_are_as_exact_as_scipys(dtype):
     def each(x):
         return {name: getattr(lax, name)(x) for name in known}
 
-    found = by_both(lambda shared, own: (each(own), lax.map(each, shared)), x, shared=(x[:60],))[0]
+    with in_threads(by_nvrtc_too=True) if threads else contextlib.nullcontext():
+        found = by_both(lambda shared, own: (each(own), lax.map(each, shared)), x, shared=(x[:60],))[0]
     with np.errstate(all="ignore"):
         expected = {name: f(x.astype(float)).astype(dtype) for name, f in known.items()}
     expected = {name: np.where(np.abs(y) < tiny, 0, y).astype(dtype) for name, y in expected.items()}
@@ -101,12 +115,14 @@ def test_special_functions_are_as_exact_as_scipys(dtype):
 
 
 @pytest.mark.parametrize("dtype", FLOATS)
-def test_powers_and_angles(dtype):
+@pytest.mark.parametrize("threads", [False, True])
+def test_powers_and_angles(dtype, threads):
     def each(a, b):
         powers = [a**n for n in (0, 1, 2, 3, 6, -1, -2, 1.0, 2.0, 0.5)]
         return powers, lax.pow(a, b), lax.atan2(a, b), a / 3, lax.exp2(jnp.clip(a, -4, 4)), lax.nextafter(a + 7, b)
 
-    require_close(*by_both(each, *(x.ravel() for x in np.meshgrid(edges(dtype), edges(dtype)))))
+    with in_threads(by_nvrtc_too=True) if threads else contextlib.nullcontext():
+        require_close(*by_both(each, *(x.ravel() for x in np.meshgrid(edges(dtype), edges(dtype)))))
 
 
 @pytest.mark.parametrize("dtype", FLOATS)
@@ -120,7 +136,8 @@ def test_subnormals_are_flushed_as_xla_does(dtype):
 
 
 @pytest.mark.parametrize("x64", [False, True])
-def test_random_keys_give_jaxs_own_bits(x64):
+@each_target
+def test_random_keys_give_jaxs_own_bits(x64, target):
     def drawn(shared, key, number):
         folded, seeded = jax.random.fold_in(shared, number), jax.random.key(number)
         keys = jnp.stack([key, folded, seeded, jax.random.clone(shared), jax.random.key(3), fixed])
@@ -130,6 +147,6 @@ def test_random_keys_give_jaxs_own_bits(x64):
         others = jax.random.permutation(key, 9), jax.random.randint(key, (4,), -5, 70), jax.random.normal(key, (20,))
         return many, bits, legacy, others, jax.vmap(jax.random.fold_in, (None, 0))(key, jnp.arange(12))
 
-    with jax.enable_x64(x64), sanitised():
+    with jax.enable_x64(x64), target():
         fixed, keys = jax.random.key(5), jax.random.split(jax.random.key(1), 19)
         require_close(*by_both(drawn, keys, jnp.arange(-3, 16) * 1001, shared=(jax.random.key(7),)), ulps=64)

@@ -1,6 +1,5 @@
 """Generated programs give JAX's answers and gradients. KERNEL_SEEDS=500 tries that many."""
 
-import contextlib
 import os
 
 import jax
@@ -10,16 +9,17 @@ import pytest
 from jax import lax
 
 from jonc.runtime.engines import over_trials
-from tests.kernels.comparing import by_both, only_kernels, require_close, sanitised
+from tests.kernels.comparing import by_both, each_target, only_kernels, require_close, sanitised
 from tests.kernels.programs import PLAIN, generated
 
-SEEDS = range(int(os.environ.get("KERNEL_SEEDS", 6)))
+SEEDS = range(int(os.environ.get("KERNEL_SEEDS", 4)))
 ROUNDING = 1e6  # units in the last place of float64
 
 
 @pytest.mark.parametrize("shapes", [((3, 2), (2, 3)), ((11, 3), (9,))], ids=["short", "long"])
 @pytest.mark.parametrize("part", range(3))
-def test_each_operation_beside_edge_values(shapes, part):
+@each_target
+def test_each_operation_beside_edge_values(shapes, part, target):
     rng = np.random.default_rng(part)
     x, y = (rng.normal(size=(19, *shape)) for shape in shapes)
     for trial, edge in enumerate([np.nan, np.inf, -np.inf, 0.0, 1e30]):
@@ -29,7 +29,7 @@ def test_each_operation_beside_edge_values(shapes, part):
     def each(x, y):
         return {number: operation(x, y) for number, operation in enumerate(PLAIN) if number % 3 == part}
 
-    with sanitised():
+    with target():
         found, expected = by_both(each, x, y)
     for trial in range(len(x)):
         own = jax.tree.map(lambda leaf, trial=trial: np.asarray(leaf)[trial], (found, expected))
@@ -37,15 +37,17 @@ def test_each_operation_beside_edge_values(shapes, part):
 
 
 @pytest.mark.parametrize("seed", SEEDS)
-def test_a_generated_program(seed):
-    function, shared, rows = generated(seed)
-    with sanitised() if seed % 2 else contextlib.nullcontext():
+@each_target
+def test_a_generated_program(seed, target):
+    function, shared, rows = generated(2 * seed + (target is sanitised))
+    with target():
         require_close(*by_both(function, rows, shared=(shared,)), ROUNDING, of_largest=True)
 
 
 @pytest.mark.parametrize("seed", SEEDS)
-def test_the_gradient_of_a_generated_program(seed):
-    function, shared, rows = generated(1000 + seed, length=3)
+@each_target
+def test_the_gradient_of_a_generated_program(seed, target):
+    function, shared, rows = generated(1000 + 2 * seed + (target is sanitised), length=3)
 
     def slopes(mapping):
         def total(shared, rows):
@@ -54,7 +56,7 @@ def test_the_gradient_of_a_generated_program(seed):
 
         return jax.jit(jax.grad(total, (0, 1)))(shared, rows)
 
-    with only_kernels(), contextlib.nullcontext() if seed % 2 else sanitised():
+    with only_kernels(), target():
         found = slopes(over_trials)
     require_close(found, slopes(jax.vmap), ROUNDING, of_largest=True)
 

@@ -1,11 +1,14 @@
 """Chunks, threads and devices."""
 
+import collections
 import contextlib
 import dataclasses
+import itertools
 import os
 import re
 import subprocess
 import sys
+import threading
 from unittest import mock
 
 import jax
@@ -16,6 +19,7 @@ from jax.tree_util import Partial
 
 import jonc
 from jonc.runtime import chunks, dispatch
+from jonc.sweeps import sharing
 from tests.support import KEY, ROOT, compilations, controllers, problem, run, small_scenario
 
 AFFINE = controllers(problem())["Affine"]
@@ -116,6 +120,36 @@ def sizes_on(device, floats, fails_above=np.inf):
     return set(sizes)
 
 
+@pytest.mark.parametrize("words", ["INTERNAL: Autotuning failed: Failed to allocate 9GiB", "CUDA_ERROR_OUT_OF_MEMORY"])
+def test_a_sweeps_chunk_shrinks_when_its_compiler_runs_out_of_memory(words):
+    compile = jax.stages.Lowered.compile
+
+    def limited(self):
+        if "tensor<1024x" in self.as_text():
+            raise jax.errors.JaxRuntimeError(words)
+        return compile(self)
+
+    with standing_in() as sizes, mock.patch.object(jax.stages.Lowered, "compile", limited):
+        found = jonc.sweep(lambda v: (small_scenario(4), AFFINE), {"v": [0]}, trials=300, key=KEY)["total_cost"]
+    assert sizes == [256, 256] and np.isfinite(found).all()
+
+
+@pytest.mark.parametrize(("processes", "size"), [(1, 2**20), (16, 2**16), (3, 2**19)])
+def test_a_process_pads_its_chunk_to_its_own_share(processes, size):
+    requests = [sharing.Request(j, wide, None, 0, 2**16, 1, j % processes == 0) for j in range(16)]
+    with standing_in():
+        ((kind, members),) = sharing._grouped(requests).items()
+        assert sharing.Sharing(print, processes)._planned(kind, members)[1].size == size
+
+
+@pytest.mark.parametrize(("lanes", "share"), [(1024, 1.0), (2048, 0.5)])
+def test_a_chunk_is_charged_the_share_of_the_device_that_it_had(lanes, share):
+    clock, work = collections.defaultdict(itertools.count), chunks.Work(wide, None, np.zeros(lanes), size=1024)
+    with standing_in(), mock.patch.object(dispatch, "time") as time:
+        time.perf_counter = lambda: next(clock[threading.get_ident()])
+        assert {part.seconds for part in dispatch.parts(work)} == {share}
+
+
 def wide(shared, rows, live):
     return rows[:, None] + jnp.arange(1000), None
 
@@ -168,7 +202,12 @@ def test_lowered_is_the_program_that_runs(gradient):
         jonc.testing.lowered(scenario, AFFINE, trials=9, device=jax.devices()[0], gradient=gradient).compile().as_text()
     )
     plain, differentiated = dict.fromkeys(tuple(operations(each)) for each in ran)
-    assert tuple(operations(text)) == (differentiated if gradient else plain) and len(operations(text)) > 50
+    assert tuple(operations(text)) == (differentiated if gradient else plain) and len(operations(text)) > 10
+    assert tuple(kernels(text)) == [*dict.fromkeys(tuple(kernels(each)) for each in ran)][gradient] != ()
+
+
+def kernels(text):
+    return sorted(re.findall(r'custom_call_target="(jonc_\w+)"', text))
 
 
 def operations(text):
@@ -187,7 +226,7 @@ ftpl, dac = controllers(data)["BatchFTPL"], controllers(data)["DAC"]
 def mean(controller):
     return jonc.monte_carlo(scenario, controller, trials=10, key=KEY).total_cost.mean()
 both = jax.jit(jax.value_and_grad(mean)).lower(dac).compile()
-assert len(both.runtime_executable().local_devices()) == 4
+assert len(both.runtime_executable().local_devices()) == 4 and 'custom_call_target="jonc_' in both.as_text()
 value, slopes = both(dac)
 ends = [mean(jonc.DAC(dac.gain, memory=2, learning_rate=0.05 + h, bias=U)) for h in (1e-6, -1e-6)]
 np.testing.assert_allclose([value, slopes.learning_rate], [mean(dac), (ends[0] - ends[1]) / 2e-6], rtol=1e-6)

@@ -1,12 +1,14 @@
 import pickle
 import subprocess
 import sys
+from unittest import mock
 
 import jax
 import numpy as np
 import pytest
 
 import jonc
+from jonc.runtime import forks
 from tests.support import ROOT, A, B, problem, small_scenario
 
 
@@ -58,3 +60,10 @@ np.testing.assert_allclose(*found, rtol=1e-5)
 def test_it_runs_in_forked_workers():
     done = subprocess.run([sys.executable, "-c", VECTORS], cwd=ROOT, capture_output=True, text=True, timeout=200)
     assert done.returncode == 0, done.stderr[-3000:]
+
+
+def test_a_devices_arrays_are_read_before_a_fork():
+    array = mock.MagicMock(spec=["__array__", "is_fully_addressable"], __array__=mock.Mock(return_value=np.zeros(1)))
+    with mock.patch.multiple(jax, default_backend=lambda: "gpu", live_arrays=lambda: [array]):
+        forks._copy_to_host()
+    array.__array__.assert_called_once()

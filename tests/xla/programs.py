@@ -1,13 +1,9 @@
 """Random programs of JAX's operations, each of which maps two arrays to one."""
 
-import warnings
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-
-from jonc._xla.switch import platform
 
 
 def index(x, low, high):
@@ -78,11 +74,3 @@ def generated(seed, length=6):
         return values[2:]
 
     return function, [rng.normal(size=(9, *rng.choice([1, 2, 3, 7], rng.integers(4)))) for _ in range(2)]
-
-
-def in_both_forms(function, tolerance=1e-9):
-    expected = function()
-    with platform("gpu"), warnings.catch_warnings():
-        warnings.filterwarnings("error", "jonc's layout pass")
-        found = function()
-    jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, tolerance, tolerance), found, expected)

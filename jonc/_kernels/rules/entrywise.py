@@ -90,7 +90,7 @@ _FUNCTIONS: dict[str, Callable[..., Term]] = {
     ENTRYWISE + "_stirred": _stirred,
     ENTRYWISE + "_erf_inv": special.erf_inv,
 }
-_UNCHANGED = ("copy", "name", "stop_gradient", ENTRYWISE + "_once", ENTRYWISE + "rarely", ENTRYWISE + "_in_a_kernel")
+_UNCHANGED = ("copy", "name", "stop_gradient", ENTRYWISE + "_once", ENTRYWISE + "_in_a_kernel")
 
 
 def _zeros(out: Type, *operands: Value, **_: Any) -> Value:

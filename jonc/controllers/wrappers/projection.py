@@ -69,5 +69,5 @@ def active_rows(
 
     zeros = jnp.zeros(M)
     first = _Dual(zeros, jnp.zeros((M, table.shape[1])), zeros, *most_broken(zeros), jnp.zeros(()))
-    active = loops.iterate(pivot, first, 10 * M + 10, first.excess > 0, enough=M)[0].active
+    active = loops.iterate(pivot, first, 10 * M + 10, first.excess > 0)[0].active
     return active[:, :M], active[:, M:]

@@ -1,6 +1,4 @@
 /* Calls `kernel` for XLA's typed FFI. The last result is scratch memory, with one row for each thread. */
-#include "xla/ffi/api/c_api.h"
-
 void* malloc(size_t);
 void free(void*);
 
@@ -32,20 +30,12 @@ static int succeeded(const XLA_FFI_Api* api, XLA_FFI_Error* error) {
 }
 
 XLA_FFI_Error* handler(XLA_FFI_CallFrame* frame) {
-  if (frame->extension_start && frame->extension_start->type == XLA_FFI_Extension_Metadata) {
-    XLA_FFI_Metadata* about = ((XLA_FFI_Metadata_Extension*)frame->extension_start)->metadata;
-    about->api_version.major_version = XLA_FFI_API_MAJOR;
-    about->api_version.minor_version = XLA_FFI_API_MINOR;
-    about->traits = 0;
-    return 0;
-  }
+  if (told_version(frame)) return 0;
   const XLA_FFI_Api* api = frame->api;
   XLA_FFI_Buffer **arguments = (XLA_FFI_Buffer**)frame->args.args, **results = (XLA_FFI_Buffer**)frame->rets.rets;
   XLA_FFI_Buffer* scratch = results[frame->rets.size - 1];
   Job* job = malloc(sizeof(Job) + sizeof(void*) * (frame->args.size + frame->rets.size));
-  XLA_FFI_Error_Create_Args full = {XLA_FFI_Error_Create_Args_STRUCT_SIZE, 0, "A kernel ran out of memory.",
-                                    XLA_FFI_Error_Code_RESOURCE_EXHAUSTED};
-  if (!job) return api->XLA_FFI_Error_Create(&full);
+  if (!job) return failure(frame, XLA_FFI_Error_Code_RESOURCE_EXHAUSTED, "A kernel ran out of memory.");
   *job = (Job){api, 0, scratch->data, scratch->dims[1], results[0]->dims[0], 0, 0, 1, frame->args.size};
   for (int j = 0; j < frame->args.size; j++) job->buffers[j] = arguments[j]->data;
   for (int j = 0; j < frame->rets.size; j++) job->buffers[frame->args.size + j] = results[j]->data;

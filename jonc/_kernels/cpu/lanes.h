@@ -22,11 +22,15 @@ TYPE(b8, uint8_t, int32_t) /* true is 1 in a scalar, and -1 in a lane */
 #define UNROLLED _Pragma("unroll")
 #define CONVERT __builtin_convertvector
 #define BITS __builtin_bit_cast
+#define MATH(name) __builtin_##name
+#define MAXIMUM __builtin_elementwise_maximum
+#define MINIMUM __builtin_elementwise_minimum
+#define SWAP(a, b) { void* other = a; a = b; b = other; }
 #define ANY(mask) (__builtin_reduce_or(mask) < 0)
 #define EACH_LANE for (int lane = 0; lane < LANES; lane++)
 
 /* Threads take the next trials that nobody has taken. Lanes beyond the last trial repeat it, and write nothing. */
-#define NEXT_TRIALS __atomic_fetch_add(taken, LANES, __ATOMIC_RELAXED)
+#define EACH_TRIAL for (i32 first; (first = __atomic_fetch_add(taken, LANES, __ATOMIC_RELAXED)) < trials;)
 #define READ_ROWS(type, rows, array, size, sign) \
   for (i64 entry = 0; entry < size; entry++)     \
   EACH_LANE array[entry][lane] = sign rows[(first + lane < trials ? first + lane : trials - 1) * (i64)size + entry]

@@ -1,0 +1,1 @@
+"""Kernels for an NVIDIA GPU, in which a trial is one thread."""
