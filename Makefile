@@ -3,18 +3,22 @@ BIN := .venv/bin
 # pip would compile on one core, and each library's tests too. A file that does not compile is one that is never imported.
 COMPILE := $(BIN)/python -m compileall -qq -j0 -x '/tests/' .venv/lib || true
 PYTEST := $(BIN)/pytest -q -n 2 --dist worksteal
-APART := --ignore tests/conformance
+APART := --ignore tests/conformance --ignore tests/kernels
 
-.PHONY: run test quick conformance cuda gpu lint benchmark notebooks docs
+.PHONY: run test quick thorough conformance cuda gpu lint benchmark notebooks docs
 
 run: .venv/.run
 	$(BIN)/jonc run paper
 
 test: .venv/.dev
-	$(PYTEST) $(APART)
+	$(PYTEST) $(APART) -m "not thorough"
 
 quick: .venv/.dev
-	$(PYTEST) $(APART) -m "not slow"
+	$(PYTEST) $(APART) -m "not slow and not thorough"
+
+thorough: .venv/.dev
+	$(PYTEST) tests/kernels
+	$(PYTEST) $(APART) -m thorough
 
 # With no flags, the compiler is as users have it. The other tests turn its optimiser off.
 conformance: .venv/.dev

@@ -22,6 +22,7 @@ import numpy as np
 _LIBRARIES = {"jonc", "jax", "jaxlib", "jaxtyping", "equinox", "optax", "numpy", "scipy", "pandas", "xarray"}
 _LIBRARIES |= {"matplotlib", *sys.stdlib_module_names}
 _PLAIN = int, float, complex, str, bytes, type(None), np.generic
+_JITTED = type(jax.jit(abs))
 
 
 def users_code(tree: Any) -> list[Any]:
@@ -97,7 +98,7 @@ def _parts(value: Any) -> list[Any]:
             return [*value, *gc.get_referents(value)]
         case np.ndarray():
             return [*(value.flat if value.dtype == object else ()), *gc.get_referents(value)]
-        case jax.stages.Wrapped():  # which also refers to JAX's caches
+        case _ if type(value) is _JITTED:  # which also refers to JAX's caches
             return [getattr(value, "__wrapped__", None)]
     getattr(value, "__dict__", None)  # Python makes this on first use, and from then on the object refers to it
     return gc.get_referents(value)
