@@ -19,7 +19,7 @@ SMALL = {
 }
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
 def test_it_runs_and_draws(path, float32):
     if path.stem == "fitting" and not DATA.is_dir():

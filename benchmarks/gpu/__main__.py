@@ -3,7 +3,9 @@
 import argparse
 import multiprocessing
 import os
+import tempfile
 import time
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from pathlib import Path
 
 # Several processes share the GPU, and the reference runs on the CPU.
@@ -25,26 +27,30 @@ COST, SLOPE = 1e-3, 1e-2  # the relative differences from float64 that are allow
 
 def outcomes(asked, options):
     """Each job's result, or else a string that says why it has none. They start in the order given."""
-    deadline, context, found = time.monotonic() + options.seconds, multiprocessing.get_context("spawn"), {}
-    with (
-        context.Manager() as manager,
-        context.Pool(min(cores(), 10), maxtasksperchild=None if options.dry_run else 1) as pool,
-    ):
-        gpu = manager.Lock()
-        for job, future in {job: pool.apply_async(job[0], (*job[1:], options, gpu)) for job in asked}.items():
-            try:
-                found[job] = future.get(max(0, deadline - time.monotonic()))
-            except multiprocessing.TimeoutError:
-                found[job] = "out of time"
-            except ImportError as error:
-                found[job] = f"needs {error.name}"
-            except Exception as error:  # one failure should not hide the rest
-                found[job] = f"FAILED: {type(error).__name__}: {' '.join(str(error).split())[:300]}"
-            print(
-                f"{job[0].__name__} {job[1]}, {job[2]}:",
-                found[job] if isinstance(found[job], str) else "done",
-                flush=True,
-            )
+    deadline = time.monotonic() + options.seconds
+
+    def outcome(job):
+        if (left := deadline - time.monotonic()) <= 0:
+            return "out of time"
+        try:  # in a process of its own, so that a crash ends no other
+            pool = ProcessPoolExecutor(1, multiprocessing.get_context("spawn"))
+            future = pool.submit(*job, options, lock.name)
+            pool.shutdown(wait=False)
+            return future.result(left)
+        except TimeoutError:
+            return "out of time"
+        except ImportError as error:
+            return f"needs {error.name}"
+        except Exception as error:
+            return f"FAILED: {type(error).__name__}: {' '.join(str(error).split())[:300]}"
+
+    found = {}
+    with tempfile.NamedTemporaryFile() as lock, ThreadPoolExecutor(min(cores(), 10)) as threads:
+        for job, result in zip(asked, threads.map(outcome, asked), strict=True):
+            found[job] = result
+            print(f"{job[0].__name__} {job[1]}, {job[2]}:", result if isinstance(result, str) else "done", flush=True)
+    for process in multiprocessing.active_children():
+        process.kill()
     return found
 
 
@@ -76,7 +82,7 @@ def main():
     if device.platform != "gpu" and not options.dry_run:
         parser.exit(1, "JAX sees no GPU. `jonc doctor` may say why, and --dry-run needs none.\n")
     options.trials = (16, 70) if options.dry_run else (1000, 32_768, 2**20)
-    names, timed = (["LQR"], TIMED[:1]) if options.dry_run else (list(doctor.CONTROLLERS), TIMED)
+    names, timed = (["BatchFTPL"], TIMED[:1]) if options.dry_run else (list(doctor.CONTROLLERS), TIMED)
 
     races = [(name, engine) for name in timed for engine in ENGINES]
     races[2:2] = [("BatchFTPL", "by hand"), ("BatchFTPL", "plain JAX")]
@@ -99,7 +105,7 @@ def main():
     lines += table(["program", "engine", "first wait, s", *(f"{n:,} trials" for n in options.trials), "differs"], rows)
     options.out.write_text(report := "\n".join(lines), encoding="utf-8")
     print(f"\n{report}\nThe report is in {options.out}.")
-    raise SystemExit("FAILED" in report)
+    raise SystemExit("FAILED" in report or any(found[job] == "out of time" for job in checks))
 
 
 if __name__ == "__main__":

@@ -1,6 +1,7 @@
 """The jobs of `make gpu`. Each has a process of its own, compiles beside the others, and has the GPU alone to run."""
 
 import contextlib
+import fcntl
 import functools
 import logging.handlers
 import timeit
@@ -24,6 +25,14 @@ _LONGEST = 2.0  # seconds for the repeats of one timing
 
 
 @contextlib.contextmanager
+def _alone(lock):
+    """The GPU to itself. The system frees this lock if the process dies."""
+    with open(lock) as file:
+        fcntl.flock(file, fcntl.LOCK_EX)
+        yield
+
+
+@contextlib.contextmanager
 def _using(engine, options):
     """A kernel that falls back to XLA is a failure, so that no figure stands under the wrong name."""
     logger, said = logging.getLogger("jonc"), logging.handlers.BufferingHandler(10**6)
@@ -42,7 +51,7 @@ def _using(engine, options):
         raise RuntimeError(left[0])
 
 
-def checked(name, engine, options, gpu):
+def checked(name, engine, options, lock):
     """Each trial's cost, and the slope of their mean in the size of the disturbances."""
     with _using(engine, options):
         scenario = jonc.testing.small_scenario(12 if options.dry_run else 50)
@@ -54,16 +63,18 @@ def checked(name, engine, options, gpu):
             return costs.mean(), costs
 
         program = jax.jit(jax.grad(mean, has_aux=True)).lower(1.0).compile()
-        with gpu:
+        with _alone(lock):
             return jax.device_get(program(1.0))[::-1]
 
 
-def _compiled(name, engine, trials, drawn):
+def _compiled(name, engine, trials, lock):
     """A call that gives each trial's cost, or else a slope."""
     scenario, controller, _ = workloads()["BatchFTPL" if name == GRADIENT else name]()
     run = functools.partial(jonc.monte_carlo, scenario, trials=trials, key=KEY)
     if engine in ("plain JAX", "by hand"):
-        function, arguments = (rivals.by_hand if engine == "by hand" else rivals.plain_jax)(scenario, trials, drawn)
+        rival = rivals.by_hand if engine == "by hand" else rivals.plain_jax
+        with _alone(lock):
+            function, arguments = jax.block_until_ready(rival(scenario, trials, min(trials, 4096)))
     elif name == GRADIENT:
         function = jax.grad(lambda x: run(eqx.tree_at(lambda c: c.discount, controller, x)).total_cost.mean())
         arguments = [1.0]
@@ -74,17 +85,19 @@ def _compiled(name, engine, trials, drawn):
     return lambda: np.atleast_1d(program(*arguments))
 
 
-def timed(name, engine, options, gpu):
+def timed(name, engine, options, lock):
     """The first wait in seconds, the trials a second at each size, and the mean cost of the fewest trials."""
     rates, waits, means = {}, [], []
     with _using(engine, options):
         for trials in options.trials:
             if rates and trials / max(rates.values()) > _LONGEST * 10:  # a larger run may be ten times as efficient
                 break
+            if engine == "plain JAX" and trials > 2**16:  # whose data would take 30 GB
+                break
             start = timeit.default_timer()
-            call = _compiled(name, engine, trials, min(trials, 4096))
+            call = _compiled(name, engine, trials, lock)
             waits.append(timeit.default_timer() - start)
-            with gpu:
+            with _alone(lock):
                 seconds = timeit.timeit(lambda call=call: means.append(float(call().mean())), number=1)
                 seconds = min([seconds, *timeit.repeat(call, number=1, repeat=int(min(5, _LONGEST / seconds)))])
             rates[trials] = trials / seconds

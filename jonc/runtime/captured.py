@@ -18,9 +18,8 @@ from typing import Any
 import jax
 import numpy as np
 
-# Their objects may hold the user's numbers, but their code reads none of the user's globals.
-_LIBRARIES = {"jonc", "jax", "jaxlib", "jaxtyping", "equinox", "optax", "numpy", "scipy", "pandas", "xarray"}
-_LIBRARIES |= {"matplotlib", *sys.stdlib_module_names}
+# A library's objects may hold the user's numbers, but its code reads none of the user's globals.
+_LIBRARIES = {"jonc", "jax", "jaxlib", "equinox", "numpy", *sys.stdlib_module_names}  # and all that is installed
 _PLAIN = int, float, complex, str, bytes, type(None), np.generic
 _JITTED = type(jax.jit(abs))
 
@@ -54,6 +53,12 @@ def state_of(code: Any) -> list[Any]:
     return state
 
 
+def calls_other_code(state: list[Any]) -> bool:
+    """Whether a state holds more than one function of the user's."""
+    held = {id(each.held): each.held for each in state if isinstance(each, _Itself)}
+    return sum(isinstance(each, types.FunctionType) and _is_users(each) for each in held.values()) > 1
+
+
 @dataclasses.dataclass(eq=False)
 class _Itself:
     held: Any
@@ -77,7 +82,13 @@ def _is_users(value: Any) -> bool:
         module = value.__globals__.get("__name__", "")
     else:
         module = (value if isinstance(value, type) else type(value)).__module__
-    return str(module).partition(".")[0] not in _LIBRARIES
+    package = str(module).partition(".")[0]
+    return package == "__main__" or not (package in _LIBRARIES or _is_installed(package))
+
+
+@functools.cache
+def _is_installed(package: str) -> bool:
+    return "-packages" in str(getattr(sys.modules.get(package), "__spec__", ""))  # site-packages, or dist-packages
 
 
 def _parts(value: Any) -> list[Any]:
@@ -90,6 +101,8 @@ def _parts(value: Any) -> list[Any]:
         case type() if _is_users(value):
             own = [part for name, part in vars(value).items() if name[:2] != "__" or hasattr(type(part), "__get__")]
             return [*own, *value.__bases__]
+        case types.ModuleType() if _is_users(value):
+            return [part for name, part in vars(value).items() if name[:2] != "__"]
         case type() | types.ModuleType() | types.FrameType() | logging.Logger():  # each leads to the whole process
             return []
         case jax.Array() | jax.stages.Compiled():
@@ -113,13 +126,14 @@ def _contents(cells: Iterable[types.CellType]) -> Iterator[Any]:
 
 
 def _named(function: types.FunctionType, held: list[Any]) -> list[Any]:
-    """The globals that `function` names, and the attributes that it names of the user's modules."""
+    """The globals that `function` names, and the attributes that it names of libraries' modules."""
     names = sorted(_names(function.__code__))
     found = [function.__globals__[name] for name in names if name in function.__globals__]
-    found += [os.environ] * ("environ" in names or "getenv" in names)
-    modules, waiting = set(), [*found, *held, *(sys.modules.get(name) for name in names)]
+    found += [os.environ] * ("getenv" in names) + [function.__globals__] * ("globals" in names or "eval" in names)
+    found += [sys.modules[name] for name in names if name in sys.modules]  # which it may import as it runs
+    modules, waiting = set(), [*found, *held]
     while waiting:
-        if isinstance(each := waiting.pop(), types.ModuleType) and _is_users(each) and each not in modules:
+        if isinstance(each := waiting.pop(), types.ModuleType) and not _is_users(each) and each not in modules:
             modules.add(each)
             found += (more := [vars(each)[name] for name in names if name in vars(each)])
             waiting += more

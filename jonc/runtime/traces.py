@@ -15,7 +15,7 @@ from typing import Any, NamedTuple, ParamSpec, TypeVar
 import equinox as eqx
 import jax
 
-from jonc.runtime.captured import state_of, users_code
+from jonc.runtime.captured import calls_other_code, state_of, users_code
 from jonc.runtime.packing import packed
 
 P = ParamSpec("P")
@@ -47,9 +47,10 @@ def edition_of(static: Hashable) -> int:
         jax.clear_caches()
     found = 0
     for code in _users_code(static):
-        state = state_of(code)
-        if (known := _known.setdefault(id(code), _Known(code, state, 0))).state != state:
-            known = _known[id(code)] = _Known(code, state, next(_editions))
+        state, known = state_of(code), _known.get(id(code))
+        if known is None or known.state != state:  # JAX may hold an old trace of what even new code calls
+            edition = next(_editions) if known or calls_other_code(state) else 0
+            known = _known[id(code)] = _Known(code, state, edition)
         found = max(found, known.edition)
     return found
 

@@ -157,7 +157,7 @@ def bearable(system, unit):
 
 
 @needs_data
-@pytest.mark.slow
+@pytest.mark.thorough
 @pytest.mark.parametrize("name", small_plants())
 def test_it_builds_and_holds_on_published_plants(name):
     system, unit = published_plant(name), jonc.Box(-1, 1)

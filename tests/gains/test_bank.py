@@ -24,7 +24,7 @@ def assert_certified(system, bank):
     assert longest(bank.batch_length) <= 0.5 + 1e-9 < longest(bank.batch_length - 1) + 1e-9
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 @needs_data
 @pytest.mark.parametrize("name", [*PLANTS, "pde", "heat"])
 def test_published_plants_get_a_certified_bank_that_enlarges_z(name):

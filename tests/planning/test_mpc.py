@@ -59,7 +59,7 @@ def cvxpy_input(A, B, Q, R, target, x, low, high, least, most, horizon):
     return u.value[0]
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_a_thousand_plans_match_cvxpy_or_are_flagged():
     def second_step(A, B, Q, R, target, x1, low, high, least, most, d, e):
         system, costs = jonc.LinearSystem(A, B * d / e), jonc.Quadratic(Q / d**2, d * target, R / e / e[:, None])

@@ -107,6 +107,8 @@ def ways():
         "a method": (held.__call__, functools.partial(setattr, held, "gain")),
         "a slot": (lambda: slotted.gain, functools.partial(setattr, slotted, "gain")),
         "a class": (lambda: kind()(), functools.partial(setattr, kind, "gain")),
+        "a module, passed on": (lambda: Held.__call__(module), functools.partial(setattr, module, "gain")),
+        "a name in a string": (lambda: globals()["GAIN"], set_global),
         "a module": (lambda: module.gain, functools.partial(setattr, module, "gain")),
     }
 
@@ -130,6 +132,17 @@ def test_a_policy_follows_a_number_that_changes(way):
     policy = jonc.Policy(lambda x: -read() * x)
     for gain in (0.1, 0.5, 0.1):
         change(gain)
+        np.testing.assert_allclose(total(policy).total_cost, by_hand(gain))
+
+
+def scaled_by_gain(x, _):
+    return -GAIN * x, None
+
+
+def test_a_new_function_does_not_get_the_old_trace_of_one_that_it_calls():
+    for gain in (0.1, 0.5):
+        set_global(gain)
+        policy = jonc.Policy(lambda x: jax.lax.scan(scaled_by_gain, x, length=1)[0])
         np.testing.assert_allclose(total(policy).total_cost, by_hand(gain))
 
 
@@ -161,6 +174,8 @@ def test_so_does_every_other_place_for_a_users_code():
         np.testing.assert_allclose(total(zero, metrics=metrics).metrics["gain"], gain)
         np.testing.assert_allclose(drawn.sample(KEY)[1], gain)
         np.testing.assert_allclose(mapped(np.ones(2)), gain)
+        driver = jonc.Driver.start(SYSTEM, Proportional(), COSTS, horizon=3, x1=np.ones(1))
+        np.testing.assert_allclose([driver.u, driver.advance(COSTS, np.ones(1)).u], -gain)
         run = jonc.rollout(SYSTEM, zero, cost, np.ones((3, 1)), plant=plant)
         np.testing.assert_allclose([run.total_cost, run.states[2, 0]], [3 * gain, 1.9 - gain])
 
