@@ -53,7 +53,7 @@ def contents(folder):
     return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file() and path.name != ".lock"}
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_two_kills_and_a_ctrl_c_change_nothing(file, tmp_path):
     moments = random.Random(0)
     for stop in [signal.SIGKILL] * 2 + [signal.SIGINT]:
@@ -109,7 +109,7 @@ def two_processes(file, out):
     return [jonc_process("run", file, "--out", out, *cluster, "--process-id", index) for index in range(2)]
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_devices_and_processes_agree_and_survive_a_lost_process(file, tmp_path):
     first, second = two_processes(file, tmp_path / "broken")
     wait_for_chunks(second, tmp_path / "broken", 6)

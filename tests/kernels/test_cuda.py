@@ -139,6 +139,8 @@ def test_the_dry_run_of_make_gpu_needs_no_package_for_files_or_experiments(drive
     command = [sys.executable, "-m", "benchmarks.gpu", "--dry-run", "--out", tmp_path / "report.md"]
     done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout + done.stderr[-2000:]
-    rows = [line.split(" | ") for line in (tmp_path / "report.md").read_text().splitlines() if "| BatchFTPL" in line]
+    _, *rows = [
+        line.split(" | ") for line in (tmp_path / "report.md").read_text().splitlines() if "| BatchFTPL" in line
+    ]
     assert [row[1] for row in rows] == ["kernel", "XLA", "by hand", "plain JAX"]
     assert max(float(row[-1].strip("| ")) for row in rows) < 1e-3

@@ -56,7 +56,7 @@ def test_ill_conditioned_and_singular_problems_are_solved(M, seed, missing, deca
         assert excess <= min(tolerance * span, found.gap + 1e-12 * span)
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 @needs_data
 @pytest.mark.parametrize("name", ["ammonia-reactor", "cold-rolling-mill", "drum-boiler", "inverted-pendula-10"])
 @pytest.mark.parametrize(("x64", "rounding"), [(True, 1e-9), (False, 1e-7)])

@@ -24,7 +24,7 @@ def random_bank(rng, M, offsets):
     return system, gains, jonc.steady_states(system, jonc.GainBank.certify(system, gains), offsets)
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 @pytest.mark.parametrize(("M", "kind"), [(4, "box"), (8, "box"), (2, "ball"), (2, "huber"), (5, "huber")])
 @settings(max_examples=12)
 @given(seed=st.integers(0, 9999))
@@ -63,7 +63,7 @@ def identity(M, offsets):
     return jonc.steady_states(system, jonc.GainBank.certify(system, np.zeros((2, M, M))), offsets)
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 @pytest.mark.parametrize("x64", [False, True])
 @pytest.mark.parametrize("name", ORACLES)
 def test_a_bound_that_is_never_reached_changes_nothing(name, x64):

@@ -49,7 +49,7 @@ def along(gradient, direction):
     return sum(jax.tree.leaves(jax.tree.map(np.vdot, gradient, direction)))
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 @pytest.mark.parametrize("name", CONTROLLERS)
 def test_every_leaf_matches_central_differences_in_both_modes(name):
     for reach in (0.3, 6.0):  # bounds that are not active, and bounds that are
