@@ -51,6 +51,7 @@ from .problem.costs import Cost as Cost
 from .problem.costs import Quadratic as Quadratic
 from .problem.forecast import Forecast as Forecast
 from .problem.forecast import Outlook as Outlook
+from .problem.plant import HiddenPlant as HiddenPlant
 from .problem.plant import Plant as Plant
 from .problem.polytopes import Polytope as Polytope
 from .problem.sets import Ball as Ball

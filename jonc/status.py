@@ -15,8 +15,8 @@ class Status(enum.IntFlag):
 
     Attributes:
         OK: 0. All is well.
-        DIVERGED: 1. A number is not finite, or the cost grew geometrically while the state rose to over 1,000 T times
-            its start and its disturbances. Check the data, the learning rate, the model and the actuators' limits.
+        DIVERGED: 1. A number is not finite, or a state passed 1,000 T times the size to which all that drives it could
+            bring it. Check the data, the learning rate, the model and the actuators' limits.
         UNCERTIFIED: 2. The plant or the gains have changed, and a batch no longer contracts. Call `GainBank.certify`.
         INEXACT: 4. A solver did not reach its tolerance, or a cost's slope was NaN. Use float64, more steps, or a
             smoother cost.

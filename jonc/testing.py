@@ -18,17 +18,17 @@ from jonc import checks, signals
 from jonc._xla.switch import TRICKS, turned_off
 from jonc.controllers.controller import Controller
 from jonc.controllers.domains import domains
+from jonc.controllers.suitability import require_suited
 from jonc.gains.bank import GainBank
 from jonc.problem.costs import Quadratic
 from jonc.problem.sets import Box
 from jonc.problem.system import LinearSystem
 from jonc.runtime import dispatch
 from jonc.simulation.driver import Driver
-from jonc.simulation.foresight import Foresight
 from jonc.simulation.monte_carlo import monte_carlo, trials_as_work
-from jonc.simulation.rollout import Run, require_suited, rollout
-from jonc.simulation.scenario import Scenario, rechecked, setup_of, trial_key
-from jonc.simulation.stream import Stream
+from jonc.simulation.rollout import Run, rollout
+from jonc.simulation.scenario import Scenario, begun, rechecked, setup_of, trial_key
+from jonc.simulation.world import World
 from jonc.training.slopes import Task, slopes_as_work
 
 __all__ = ["check_controller", "lowered"]
@@ -151,27 +151,21 @@ def _ways_agree(case: _Case) -> None:
 
 
 def _drives(case: _Case) -> None:
-    system, run, given = case.scenario.system, case.expected, case.conditions
-    foresight = given.get("forecast") and Foresight(given["forecast"], Stream(case.costs, case.w, len(case.w)), None)
-    window, outlook = foresight.start() if foresight else (None, None)
-    lost = [None] * len(run.outputs) if given["noise"] is None else np.isnan(given["noise"])
+    scenario, (world, state, tick), inputs = case.scenario, begun(case.scenario, case.key), []
     with _check("Driver"):
         options: dict[str, Any] = {
-            "horizon": len(run.inputs),
-            "x1": run.outputs[0],
+            "horizon": scenario.horizon,
             "key": case.key,
-            "delay": case.scenario.delay,
+            "delay": scenario.delay,
+            "u0": scenario.u0,
         }
-        driver = Driver.start(system, case.controller, case.costs.at(0), **options, outlook=outlook, lost=lost[0])
-        inputs = [jnp.zeros(system.input_size)]
-        for t, applied in enumerate(run.inputs):
-            plant = given["plant"]
-            inputs.append(plant.saturate(driver.u, inputs[-1]) if isinstance(plant, LinearSystem) else driver.u)
-            if foresight and window:
-                window, outlook = foresight.moved(window, jnp.int32(t + 1))
-            told = {"applied": applied, "outlook": outlook, "lost": lost[t + 1]}
-            driver = driver.advance(case.costs.at(t), run.outputs[t + 1], **told)
-        _require_close(np.array(inputs[1:]), run.inputs, 1e-6)
+        told: dict[str, Any] = {"outlook": tick.outlook, "lost": tick.lost}
+        driver = Driver.start(scenario.system, case.controller, case.costs.at(0), x1=tick.shown, **options, **told)
+        for _ in range(scenario.horizon):
+            state, tick = eqx.filter_jit(World.step)(world, state, driver.u)
+            driver = driver.advance(tick.cost, tick.shown, applied=tick.u, outlook=tick.outlook, lost=tick.lost)
+            inputs.append(tick.u)
+        _require_close(np.array(inputs), case.expected.inputs, 1e-6)
 
 
 def _slopes_match(case: _Case) -> None:

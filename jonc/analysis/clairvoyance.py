@@ -1,7 +1,12 @@
 """The best inputs in hindsight."""
 
+import dataclasses
+from typing import Any
+
+import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
 from jonc import checks
@@ -15,12 +20,12 @@ from jonc.planning import nonlinear, quadratic
 from jonc.planning.nonlinear import Problem, Tail
 from jonc.planning.rows import Rows
 from jonc.planning.sweep import Stages
-from jonc.problem.costs import Costs, Quadratic
+from jonc.problem.costs import Cost, Costs, Quadratic, split_time
 from jonc.problem.drawn import signals_in
-from jonc.problem.plant import Plant, TruePlant, checked_plant
-from jonc.problem.polytopes import Limits, check_limits, check_schedule, limits_at
+from jonc.problem.plant import HiddenPlant, Plant, TruePlant, checked_plant, viewed_start
+from jonc.problem.polytopes import Limits, Polytope, check_limits, check_schedule, inequalities, limits_at
 from jonc.problem.sets import Box
-from jonc.problem.system import LinearSystem, initial_state
+from jonc.problem.system import LinearSystem, initial_input, initial_state
 from jonc.runtime.traces import fresh_jit
 from jonc.simulation.stream import Stream, recorded_stream
 from jonc.status import Status, flag
@@ -37,11 +42,12 @@ def clairvoyant(
     inputs: Limits | None = None,
     states: Limits | None = None,
     plant: TruePlant | None = None,
+    u0: Numbers | None = None,
 ) -> BestPolicy:
     """The inputs that cost least, given every cost and disturbance in advance. They are a benchmark for regret.
 
     On a linear plant with convex costs, no controller does better. On a `Plant`, or with other costs, the answer is a
-    local minimum. That search starts from no input or from a gain that stabilises `system`, whichever costs less. It
+    local minimum. That search starts by holding `u0`, or from a gain that stabilises `system`, whichever costs less. It
     ignores the plant's own limits, and keeps those that you give.
 
     Args:
@@ -51,7 +57,8 @@ def clairvoyant(
         x1: The first state, [N]. The default, None, is 0.
         inputs: A `Box` or a `Polytope` that holds each input. The default is None.
         states: Likewise for each state from the second on. It may follow a schedule. The default is None.
-        plant: The true plant, which may be nonlinear or vary in time. The default, None, is `system`.
+        plant: The true plant, which may be nonlinear, vary in time or hide states. The default, None, is `system`.
+        u0: The input that was held before step 0, a number or [M]. The default, None, is 0.
 
     Returns:
         The total `.cost`, with the `.costs`, `.states` and `.inputs` of each step. `.local` says whether the minimum
@@ -74,21 +81,30 @@ def clairvoyant(
     if signals_in(plant):
         raise TypeError("Signals need a Scenario; draw the plant's with `scenario.conditions(key)['plant']`.")
     plant = system if plant is None else checked_plant(plant, system, stream.horizon)
-    return reported(clairvoyant_of_stream(system, plant, stream, x1, states, inputs))
+    x1, u0 = viewed_start(plant, x1), initial_input(u0, system)
+    return reported(clairvoyant_of_stream(system, plant, stream, x1, states, inputs, u0))
 
 
 @fresh_jit
 def clairvoyant_of_stream(
-    model: LinearSystem, plant: TruePlant, stream: Stream, x1: Array, states: Limits | None, inputs: Limits | None
+    model: LinearSystem,
+    plant: TruePlant,
+    stream: Stream,
+    x1: Array,
+    states: Limits | None,
+    inputs: Limits | None,
+    u0: Array | None,
 ) -> BestPolicy:
     model, plant, stream, x1, states, inputs = checks.in_working_precision((model, plant, stream, x1, states, inputs))
+    if isinstance(plant, HiddenPlant):
+        return _with_hidden_states(model, plant, stream, x1, states, inputs, u0)
     (costs, w), (N, M) = stream.arrays(), model.B.shape
     states = limits_at(states, 1 + jnp.arange(len(w)))
     bounds, box = (Rows.of(states, N), Rows.of(inputs, M)), inputs if isinstance(inputs, Box) else None
     problem = Problem(plant, costs, w, x1, Tail(jnp.zeros((N, N)), jnp.zeros(N), jnp.zeros(N)), bounds, box)
     if isinstance(plant, Plant) or not isinstance(costs, Quadratic):
         path, _, converged, sound = nonlinear.improved(
-            problem, _first_guess(*frozen((problem, model))), rounds=_ROUNDS, steps=_STEPS, tolerance=16 * epsilon()
+            problem, _first_guess(*frozen((problem, model, u0))), rounds=_ROUNDS, steps=_STEPS, tolerance=16 * epsilon()
         )
     elif states is None and inputs is None:
         return _with_no_limits(plant, Stream(costs, w, stream.horizon), x1)
@@ -102,10 +118,30 @@ def clairvoyant_of_stream(
     return BestPolicy(paid.sum(), paid, *trajectory, jnp.array(True), status=status, local=local)
 
 
-def _first_guess(problem: Problem, model: LinearSystem) -> tuple[Array, Array]:
+def _with_hidden_states(
+    model: LinearSystem, hidden: HiddenPlant, stream: Stream, x1: Array, states: Limits | None, *rest: Any
+) -> BestPolicy:
+    """The same problem in the plant's own state."""
+    (costs, w), view, plant = stream.arrays(), hidden.view, hidden.plant
+    varying, fixed = split_time(costs)
+    stream = Stream(Cost(Partial(_on_view, view, fixed), varying, costs.convex), matmul(w, hidden.entry.T), len(w))
+    if states is not None:
+        H, h = inequalities(states, len(view))
+        states = Polytope(matmul(H, view), h)
+    model = plant if isinstance(plant, LinearSystem) else hidden._lifted(model)
+    best = clairvoyant_of_stream(model, plant, stream, hidden._start(x1), states, *rest)
+    return dataclasses.replace(best, states=matmul(best.states, view.T))
+
+
+def _on_view(view: Float[Array, "N n"], fixed: Any, z: Array, u: Array, varying: Any) -> Float[Array, ""]:
+    return eqx.combine(varying, fixed)(matvec(view, z), u)
+
+
+def _first_guess(problem: Problem, model: LinearSystem, u0: Array | None) -> tuple[Array, Array]:
     gains, at_rest = jnp.tile(riccati.stabilising(model.A, model.B), (len(problem.w), 1, 1)), jnp.zeros_like(problem.w)
     idle, held = (
-        problem.followed(jnp.zeros(gains.shape[:2]), each, at_rest) for each in (jnp.zeros_like(gains), gains)
+        problem.followed(jnp.zeros(gains.shape[:2]) + (0 if u0 is None else u0), each, at_rest)
+        for each in (jnp.zeros_like(gains), gains)
     )
     return loops.chosen(nonlinear.merit(problem, held) < nonlinear.merit(problem, idle), held, idle)
 

@@ -8,7 +8,7 @@ from jonc import checks
 from jonc.checks import Numbers
 from jonc.numerics.linalg import diagonal
 from jonc.problem.costs import Quadratic
-from jonc.problem.plant import Plant
+from jonc.problem.plant import Plant, dynamics_of
 from jonc.simulation.monte_carlo import Trial
 
 
@@ -43,7 +43,7 @@ def input_energy(trial: Trial) -> Float[Array, ""]:
 
 def drawn(trial: Trial) -> dict[str, Array]:
     """The trial's start, and its true plant's matrices or, for a `Plant`, its parameters at step 0."""
-    if not isinstance(plant := trial.plant, Plant):
+    if not isinstance(plant := dynamics_of(trial.plant), Plant):
         return {"x1": trial.x1, "plant.A": plant.A, "plant.B": plant.B}
     leaves = jax.tree.leaves_with_path({"plant": plant.params})
     named = {jax.tree_util.keystr(path, simple=True, separator="."): jnp.asarray(leaf) for path, leaf in leaves}

@@ -13,7 +13,8 @@ from jonc.checks import Numbers
 from jonc.gains.lqr import require_stabilising
 from jonc.numerics.linalg import RunningSum, epsilon, matmul, matvec
 from jonc.numerics.solvers import solve_semidefinite
-from jonc.problem.costs import Costs, Curvature, Quadratic
+from jonc.problem.costs import Costs, Quadratic
+from jonc.problem.curvature import Curvature
 from jonc.problem.system import LinearSystem, initial_state
 from jonc.runtime.traces import fresh_jit
 from jonc.simulation.stream import Stream, recorded_stream

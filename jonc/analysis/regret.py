@@ -6,18 +6,18 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
-from jonc import checks
 from jonc.analysis.clairvoyance import clairvoyant_of_stream
 from jonc.analysis.policy_hindsight import BestPolicy, dac_of_stream
 from jonc.analysis.steady_hindsight import BestSteadyState, best_of_stream
 from jonc.gains.bank import still_certified
 from jonc.numerics import loops
 from jonc.problem.costs import Cost
-from jonc.problem.plant import Plant, TruePlant
+from jonc.problem.drawn import signals_in
+from jonc.problem.plant import Dynamics, HiddenPlant, Plant, dynamics_of
 from jonc.problem.sets import Box
 from jonc.problem.system import LinearSystem
 from jonc.simulation.monte_carlo import Trial, report
-from jonc.simulation.scenario import Scenario, start_and_world
+from jonc.simulation.scenario import Scenario, conditions_of, example_plant
 from jonc.status import Status, flag
 
 Benchmark = Literal["Z", "X", "dac", "clairvoyant", "limited"]
@@ -83,11 +83,10 @@ def _doubts(scenario: Scenario, against: Benchmark, best: BestSteadyState | Best
 def check_benchmark(scenario: Scenario, against: Benchmark) -> None:
     if against not in get_args(Benchmark):
         raise ValueError(f"A benchmark must be one of {get_args(Benchmark)}, but is {against!r}.")
-    plant = scenario.plant
-    if callable(plant):
-        plant = eqx.filter_eval_shape(lambda: start_and_world(scenario, checks.seeded(0))[1].plant)
-    if isinstance(plant, Plant) and against in ("Z", "X", "dac"):
-        raise ValueError(f"Regret against {against!r} needs a linear true plant. Measure it against 'clairvoyant'.")
+    plant = example_plant(scenario)
+    if isinstance(plant, Plant | HiddenPlant) and against in ("Z", "X", "dac"):
+        fault = "needs a linear true plant" if isinstance(plant, Plant) else "cannot allow for hidden states"
+        raise ValueError(f"Regret against {against!r} {fault}. Measure it against 'clairvoyant'.")
     if against in ("Z", "X", "dac"):
         if scenario.bank is None or scenario.offsets is None:
             raise ValueError(f"Regret against {against!r} needs the scenario's bank= and offsets=.")
@@ -98,11 +97,10 @@ def check_benchmark(scenario: Scenario, against: Benchmark) -> None:
             )
     if against == "dac" and isinstance(scenario.costs, Cost):
         raise ValueError(f"Regret against {against!r} needs quadratic costs; measure it against another benchmark.")
-    slow = any(isinstance(each, LinearSystem) and each.rate_limits for each in (scenario.system, plant))
-    if against == "limited" and (slow or scenario.delay):
+    systems = [each for each in (scenario.system, dynamics_of(plant)) if isinstance(each, LinearSystem)]
+    if against == "limited" and (scenario.delay or any(each.rate_limits for each in systems)):
         raise ValueError("Regret against 'limited' allows for neither delay nor rate_limits; use 'clairvoyant'.")
-    actuators = [each.limits for each in (scenario.system, plant) if isinstance(each, LinearSystem) and each.limits]
-    if against == "limited" and not all(isinstance(limits, Box) for limits in actuators):
+    if against == "limited" and not all(isinstance(each.limits, Box | None) for each in systems):
         raise ValueError("Regret against 'limited' needs the actuators' limits to be a Box.")
 
 
@@ -128,19 +126,23 @@ def benchmark_costs(
 
 def hindsight(scenario: Scenario, key: PRNGKeyArray, against: Benchmark) -> BestSteadyState | BestPolicy:
     check_benchmark(scenario, against)
-    (x1, world), stream = start_and_world(scenario, key), scenario.stream(key)
-    system = scenario.conditions(key)["plant"] if isinstance(world.plant, Plant) else world.plant or scenario.system
+    given, stream = conditions_of(scenario, key), scenario.stream(key)
+    system = scenario.conditions(key)["plant"] if signals_in(given.plant) else given.plant or scenario.system
     if against in ("clairvoyant", "limited"):
-        limits = (world.state_limits, _applicable(scenario.system, system)) if against == "limited" else (None, None)
-        return clairvoyant_of_stream(scenario.system, system, stream, x1, *limits)
+        states, inputs = (
+            (given.state_limits, _applicable(scenario.system, dynamics_of(system)))
+            if against == "limited"
+            else (None, None)
+        )
+        return clairvoyant_of_stream(scenario.system, system, stream, given.x1, states, inputs, given.u0)
     assert isinstance(system, LinearSystem) and scenario.bank is not None and scenario.offsets is not None
     gains = scenario.bank.gains
     if against == "dac":
-        return dac_of_stream(system, gains[0], stream, x1, 5, True)
+        return dac_of_stream(system, gains[0], stream, given.x1, 5, True)
     return best_of_stream(system, gains if against == "Z" else gains[:1], scenario.offsets, stream, None)
 
 
-def _applicable(model: LinearSystem, plant: TruePlant) -> Any:
+def _applicable(model: LinearSystem, plant: Dynamics) -> Any:
     """The box of inputs that pass both the model's limits and the true plant's."""
     first, second = model.limits, plant.limits if isinstance(plant, LinearSystem) else None
     if isinstance(first, Box) and isinstance(second, Box):

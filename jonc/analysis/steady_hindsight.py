@@ -108,7 +108,7 @@ def best_of_stream(
 
     quadratic = isinstance(stream.costs, Quadratic)
     first = at_rest, empty_memory(subspace, blank_step(stream.costs), stream.horizon), RunningSum.zeros_like(origin[0])
-    _, memory, at_origin = close(stream.scan(remember, first, period=_BLOCK, before_period=close)[0])
+    _, memory, at_origin = close(stream.scan(remember, first, _BLOCK, close)[0])
     objective = memory.objective()
     best = choose_oracle(oracle, offsets, quadratic=quadratic)(objective, steady)
     total = objective(best.coordinates) + (at_origin.value if quadratic else 0)  # a summary has no constant term

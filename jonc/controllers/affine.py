@@ -1,5 +1,8 @@
 """Controllers that do not learn."""
 
+from typing import NamedTuple
+
+import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jonc import checks
@@ -7,12 +10,20 @@ from jonc.checks import Numbers
 from jonc.controllers import grids
 from jonc.controllers.controller import AroundGain, Setup, Step, require_state
 from jonc.gains.lqr import lqr_gain, require_stabilising
-from jonc.numerics.linalg import matvec
+from jonc.numerics.linalg import matmul, matvec
+from jonc.numerics.solvers import solve, solve_semidefinite
 from jonc.problem.system import LinearSystem
+
+
+class _Cancelling(NamedTuple):
+    matrix: Float[Array, "M N"]  # from a constant push to the input that has its steady effect on the outputs
+    drift: Float[Array, " N"]
 
 
 class Affine(AroundGain):
     """The fixed law `u = −gain @ x + offset`.
+
+    Inside `Observed` with `drift`, it also cancels the steady effect of that estimate on the outputs.
 
     Args:
         gain: The feedback gain, [M, N]. A run refuses one that does not stabilise the model.
@@ -38,14 +49,21 @@ class Affine(AroundGain):
         require_state(self, setup)
         require_stabilising("gain", setup.system, self.gain, settling=False)
 
-    def init(self, setup: Setup, key: PRNGKeyArray) -> None:
-        return None
+    def init(self, setup: Setup, key: PRNGKeyArray) -> _Cancelling | None:
+        if setup.drift is None:
+            return None
+        system, N = setup.system, setup.system.state_size
+        settled = solve(jnp.eye(N) - system.closed_loop(self.gain), jnp.eye(N))
+        of_push = settled if setup.sensors is None else matmul(setup.sensors, settled)
+        of_input = matmul(of_push, system.B)
+        return _Cancelling(solve_semidefinite(matmul(of_input.T, of_input), matmul(of_input.T, of_push)), setup.drift)
 
-    def act(self, state: None, x: Float[Array, " N"]) -> Float[Array, " M"]:
-        return self.offset - matvec(self.gain, x)
+    def act(self, state: _Cancelling | None, x: Float[Array, " N"]) -> Float[Array, " M"]:
+        u = self.offset - matvec(self.gain, x)
+        return u - matvec(state.matrix, state.drift) if isinstance(state, _Cancelling) else u
 
-    def update(self, state: None, step: Step) -> None:
-        return None
+    def update(self, state: _Cancelling | None, step: Step) -> _Cancelling | None:
+        return state._replace(drift=step.drift) if isinstance(state, _Cancelling) and step.drift is not None else state
 
 
 class LQR(Affine):

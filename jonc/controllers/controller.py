@@ -14,6 +14,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 from jonc import checks
 from jonc.gains.lqr import require_stabilising
 from jonc.problem.costs import Costs
+from jonc.problem.delays import DelayLine
 from jonc.problem.forecast import Outlook
 from jonc.problem.system import LinearSystem
 
@@ -29,6 +30,10 @@ class Setup(eqx.Module):
         delay: The steps by which inputs arrive late. The default is 0.
         ahead: The steps by which a wrapper predicts the state that it shows. The default is 0.
         lost: Which of the first readings were lost, [P]. The default, None, stands for none.
+        u0: The input that was held before step 0, [M]. The default is 0.
+        drift: The first estimate of the lasting part of the disturbance, [N], inside `Observed` with `drift`. The
+            default, None, stands for no estimate.
+        sensors: The plant's `C`, inside `Observed`, where `system` has none. The default is None.
     """
 
     system: LinearSystem
@@ -38,6 +43,12 @@ class Setup(eqx.Module):
     delay: int = eqx.field(static=True, default=0)
     ahead: int = eqx.field(static=True, default=0)
     lost: Bool[Array, " P"] | None = None
+    u0: Float[Array, " M"] | Any = None
+    drift: Float[Array, " N"] | None = None
+    sensors: Float[Array, "P N"] | None = None
+
+    def __post_init__(self) -> None:
+        self.u0 = checks.held(np.zeros(self.system.input_size)) if self.u0 is None else self.u0
 
 
 class Step(eqx.Module):
@@ -167,6 +178,10 @@ class Controller(eqx.Module):
         """Raise if the whole run's `costs` can be seen not to suit. They may be traced, and none may be kept."""
         return None
 
+    def _feedback_gain(self) -> Float[Array, "M N"] | None:
+        """The one gain through which it feeds the state back, if it has one. Wrappers pass the question on."""
+        return None
+
 
 def require_state(controller: Controller, setup: Setup) -> None:
     """For a controller that takes what it is shown for the state."""
@@ -186,6 +201,14 @@ class AroundGain(Controller):
     def check(self, setup: Setup) -> None:
         require_state(self, setup)
         require_stabilising("gain", setup.system, self.gain)
+
+    def _feedback_gain(self) -> Float[Array, "M N"]:
+        return self.gain
+
+
+def in_transit(setup: Setup) -> DelayLine:
+    """The inputs on their way to the state that a controller is shown. A predictor around it has taken its share."""
+    return DelayLine.holding(setup.u0, max(setup.delay - setup.ahead, 0))
 
 
 def period_of(controller: Controller) -> int | None:

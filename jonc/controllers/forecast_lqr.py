@@ -49,7 +49,8 @@ from jonc.numerics.linalg import (
 )
 from jonc.numerics.solvers import pivot_floor, solve, solve_raised, solve_semidefinite
 from jonc.planning.curvatures import bounded, covering
-from jonc.problem.costs import Costs, Curvature, Quadratic
+from jonc.problem.costs import Costs, Quadratic
+from jonc.problem.curvature import Curvature
 from jonc.problem.forecast import Outlook
 from jonc.problem.system import LinearSystem
 from jonc.status import Status, flag

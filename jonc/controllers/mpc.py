@@ -31,7 +31,8 @@ from jonc.planning.curvatures import bounded
 from jonc.planning.nonlinear import Problem, Tail
 from jonc.planning.rows import Bounds, Rows
 from jonc.planning.sweep import Pair, Stages
-from jonc.problem.costs import Costs, Curvature, Quadratic
+from jonc.problem.costs import Costs, Quadratic
+from jonc.problem.curvature import Curvature
 from jonc.problem.drawn import signals_in
 from jonc.problem.forecast import Outlook
 from jonc.problem.plant import Plant, checked_plant, plant_at
@@ -75,7 +76,8 @@ class MPC(Controller):
     """Model predictive control, within hard limits on the inputs and their rates, and soft ones on the states.
 
     It plans with a `Forecast` if there is one. Beyond that, it takes the last cost to hold, and the disturbance to stay
-    at its running average. Until it knows a cost, its input is the one nearest 0. It needs convex costs with curvature.
+    at its running average. Until it knows a cost, its input is the one nearest `u0`. It needs convex costs with
+    curvature.
 
     Args:
         system: The linear model, whose `rate_limits` it plans within.
@@ -153,12 +155,12 @@ class MPC(Controller):
         quadratic_program = self.model is None and isinstance(setup.cost, Quadratic)
         crossed = not isinstance(setup.cost, Quadratic) or setup.cost.cross is not None
         idle = Curvature(jnp.zeros((N, N)), jnp.eye(M), jnp.zeros((N, M)) if crossed else None)
-        u, fed_back = self._nearest_zero(system), N if system.rate_limits is None else N + M
+        u, fed_back = self._nearest(system, setup.u0), N if system.rate_limits is None else N + M
         return _State(
             system=system,
             reach=self._reach(system),
             x=setup.x1,
-            model=(idle, (jnp.zeros(N), jnp.zeros(M))),
+            model=(idle, (jnp.zeros(N), -setup.u0)),
             disturbance=RunningSum.zeros_like(jnp.zeros(N)),
             gain=self._gain,
             path=(jnp.tile(setup.x1, (self.horizon, 1)), jnp.tile(u, (self.horizon, 1))),
@@ -285,12 +287,12 @@ class MPC(Controller):
         moved = loops.scan(lambda H, _: (matmul(H, system.A), matmul(H, system.B)), H, length=self.horizon)[1]
         return (moved[..., None] * moved[..., None, :]).sum(axis=0)
 
-    def _nearest_zero(self, system: LinearSystem) -> Float[Array, " M"]:
+    def _nearest(self, system: LinearSystem, u: Float[Array, " M"]) -> Float[Array, " M"]:
         N, M = system.B.shape
         if self.inputs is None or isinstance(self.inputs, Box):
-            return jnp.zeros(M) if self.inputs is None else self.inputs.project(jnp.zeros(M))
+            return u if self.inputs is None else self.inputs.project(u)
         none = jnp.zeros((1, N))
-        one = Stages(system.A, system.B, none, jnp.zeros((1, N, N)), none, jnp.eye(M)[None], jnp.zeros((1, M)), None)
+        one = Stages(system.A, system.B, none, jnp.zeros((1, N, N)), none, jnp.eye(M)[None], -u[None], None)
         return quadratic.plan(jnp.zeros(N), one, (Rows.of(None, N), Rows.of(self.inputs, M)), steps=_STEPS).path[1][0]
 
 

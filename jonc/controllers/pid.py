@@ -1,6 +1,6 @@
 """The proportional-integral-derivative controller.
 
-    u = kp e + ki Σe + kd Δe,        e = target − y
+    u = u₀ + kp e + ki Σe + kd Δe,        e = target − y
 
 The sum includes the present error, and the error before step 0 is 0.
 """
@@ -24,22 +24,23 @@ class _State(NamedTuple):
     system: LinearSystem
     target: Float[Array, " P"]
     error: Float[Array, " P"]  # the last one
-    integral: Float[Array, " M"]  # ki Σe, up to the last error
+    integral: Float[Array, " M"]  # u₀ + ki Σe, up to the last error
 
 
 class PID(Controller):
     """The controller `u = kp e + ki Σe + kd Δe`, where `e = target − y`, for one loop or several.
 
-    It needs no model, and works on the outputs. It does not wind up: the integral stops where a limit, a rate limit or
-    a wrapper cuts the input. Each gain is a number, a vector [M] for loops that pair input i with output i, or a
-    matrix [M, P]. The gains are for one step, so a continuous design gives `ki = Ki · dt` and `kd = Kd / dt`.
+    It needs no model, and works on the outputs. Its integral starts from the run's `u0`, and does not wind up: it stops
+    where a limit, a rate limit or a wrapper cuts the input. Each gain is a number, a vector [M] for loops that pair
+    input i with output i, or a matrix [M, P]. The gains are for one step, so a continuous design gives `ki = Ki · dt`
+    and `kd = Kd / dt`.
 
     Args:
         kp: The proportional gain.
         ki: The integral gain. The default is 0.
         kd: The derivative gain. The default is 0.
         target: The set point, a number or [P]. The default, None, follows the target of the last `Quadratic` cost, as
-            the sensors would see it. The first input is then 0, since no cost has been seen.
+            the sensors would see it. The first input is then `u0`, since no cost has been seen.
 
     Raises:
         ValueError: If the gains' shapes disagree.
@@ -83,7 +84,7 @@ class PID(Controller):
 
     def init(self, setup: Setup, key: PRNGKeyArray) -> _State:
         target = setup.x1 if self.target is None else jnp.broadcast_to(self.target, setup.x1.shape)
-        return _State(setup.system, target, jnp.zeros_like(target), jnp.zeros(setup.system.input_size))
+        return _State(setup.system, target, jnp.zeros_like(target), setup.u0)
 
     def act(self, state: _State, x: Float[Array, " P"]) -> Float[Array, " M"]:
         error = self._error(state, x)

@@ -17,6 +17,7 @@ from jonc.experiments.sources import Sources
 from jonc.files.plant_files import make_plant, read_plant
 from jonc.gains.bank import GainBank
 from jonc.naming import match, matched_keys, plain
+from jonc.problem.plant import HiddenPlant
 from jonc.problem.plant import Plant as NonlinearPlant
 from jonc.problem.polytopes import Polytope
 from jonc.problem.sets import Ball, Box, ConvexSet
@@ -94,6 +95,11 @@ class ScenarioBuilder:
         )
 
     def _true_plant(self, table: Table, model: LinearSystem, file: str | None) -> Any:
+        if (view := take(table, "view")) is not None:
+            given = {"view": view, "x1": take(table, "x1"), "entry": take(table, "entry")}
+            parts = {key: self.sources.array(value, take(dict(table), "file", file)) for key, value in given.items()}
+            hidden = _hidden(plant := self._true_plant(table, model, file), parts, checks.seeded(0))
+            return Partial(_hidden, plant, {key: getattr(hidden, key) for key in parts}) if callable(plant) else hidden
         if "import" in map(plain, table):
             return self._own_plant(table, file)
         error = take(table, "error")
@@ -136,19 +142,26 @@ class ScenarioBuilder:
             raise ValueError(
                 "An experiment needs [offsets], with low and high or a radius, or else the plant's limits."
             )
-        key = plant.model_dump_json(exclude={"x1"}) + bank.model_dump_json()
+        key = plant.model_dump_json(exclude={"x1", "u0"}) + bank.model_dump_json()
         takes_e = "'E'" in str(experiment.disturbances)  # then the file's E is not a descriptor matrix
         with blamed_on("[plant]"):
             system = self._plants[key][0] if key in self._plants else self._system(plant, takes_e)
             x1 = signal_or_array(self.sources, plant.x1, (system.state_size,), plant.file)
             x1 = Partial(_first_value, x1) if isinstance(x1, Signal) else None if x1 is None else np.atleast_1d(x1)
+            u0 = self.sources.array(plant.u0, plant.file)
         with blamed_on("[offsets]"):
             offsets = self._region(experiment.offsets or plant.limits, plant.file)
         with blamed_on("[costs]"):
             costs = costs_of(self.sources, experiment.costs, system, plant.file)
         with blamed_on("[disturbances]"):
             disturbances = signal_or_array(self.sources, experiment.disturbances, (system.state_size,), plant.file)
-        parts: dict[str, Any] = {"costs": costs, "disturbances": disturbances, "horizon": experiment.horizon, "x1": x1}
+        parts: dict[str, Any] = {
+            "costs": costs,
+            "disturbances": disturbances,
+            "horizon": experiment.horizon,
+            "x1": x1,
+            "u0": u0,
+        }
         Scenario(system, **parts, offsets=offsets)  # mistakes in these parts should not wait for the bank
         if key not in self._plants:
             with blamed_on("[bank]"):
@@ -193,6 +206,10 @@ def make_bank(system: LinearSystem, bank: Bank) -> GainBank:
     size = 8 * bank.size * system.state_size**2
     limits.require_at_most("The memory of the bank in bytes", size, limits.MEMORY_BYTES, "Use fewer gains.")
     return GainBank.sample(system, bank.size, key=checks.seeded(bank.seed), gamma=bank.gamma, kappa=bank.kappa)
+
+
+def _hidden(plant: Any, parts: Table, key: Any) -> HiddenPlant:
+    return HiddenPlant(plant(key) if callable(plant) else plant, **parts)
 
 
 def _first_value(signal: Signal, key: Any) -> Any:

@@ -61,6 +61,7 @@ class Plant(_Section):
     dt: float | None = None
     decimal: str | None = None
     x1: Any = None
+    u0: Any = None
     limits: Region | None = None
     rate_limits: Region | None = None
 

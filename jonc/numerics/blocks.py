@@ -1,5 +1,7 @@
 """A long scan as a scan over blocks of steps."""
 
+import functools
+import math
 from collections.abc import Callable
 
 import jax
@@ -11,6 +13,36 @@ from jonc._xla.recomputing import recomputed, transparent
 from jonc.numerics import loops
 
 Stretch = Callable[[PyTree, PyTree, int], tuple[PyTree, PyTree]]  # (carry, rows, length) -> (carry, records)
+
+
+def in_periods(
+    step: Callable,
+    carry: PyTree,
+    rows: PyTree,
+    length: int,
+    period: int | None,
+    before: Callable,
+    *,
+    checkpoint: bool = False,
+    recompute: bool = False,
+) -> tuple[PyTree, PyTree]:
+    """`lax.scan`, with `carry = before(carry)` at the start of each period.
+
+    That runs in an outer loop, since a `cond` inside the step could come to run at every step. With `checkpoint`, the
+    backward pass stores about √length steps and computes the rest again. With `recompute`, which costs time to trace,
+    it stores only the carry of each period, or of each step.
+    """
+
+    def steps(carry: PyTree, rows: PyTree, length: int) -> tuple[PyTree, PyTree]:
+        return loops.scan(recomputed(step) if recompute and period is None else step, carry, rows, length)
+
+    run: Stretch = steps
+    if period is not None:
+        run = functools.partial(in_blocks, steps, period, before=before, recompute=recompute)
+    if checkpoint:
+        block = (period or 1) * math.ceil(math.sqrt(length) / (period or 1))
+        run = functools.partial(in_blocks, jax.checkpoint(run, static_argnums=2), block)
+    return run(carry, rows, length)
 
 
 def in_blocks(

@@ -24,8 +24,9 @@ from jonc.planning.curvatures import convexified, steepness
 from jonc.planning.quadratic import Plan
 from jonc.planning.rows import Bounds, excesses, softnesses
 from jonc.planning.sweep import Pair, Stages
-from jonc.problem.costs import Costs, Curvature
-from jonc.problem.plant import TruePlant, plant_at
+from jonc.problem.costs import Costs
+from jonc.problem.curvature import Curvature
+from jonc.problem.plant import Dynamics, plant_at
 from jonc.problem.sets import Box
 from jonc.problem.system import LinearSystem
 
@@ -43,7 +44,7 @@ class Tail(NamedTuple):
 class Problem(eqx.Module):
     """The plant and the costs may lead with time. Inputs are cut to `box`, which must also be among the `bounds`."""
 
-    plant: TruePlant
+    plant: Dynamics
     costs: Costs
     w: Float[Array, "T N"]
     x1: Float[Array, " N"]

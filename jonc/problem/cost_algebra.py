@@ -1,4 +1,7 @@
-"""Sums and multiples of costs, and costs on outputs. Each field may be constant, lead with time, or be a signal."""
+"""The fields of a quadratic cost, and those of sums, multiples and costs on outputs.
+
+Each field may be constant, lead with time, or be a signal.
+"""
 
 import functools
 import operator
@@ -9,17 +12,39 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.tree_util import Partial
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from jonc import checks
 from jonc.numerics.linalg import congruence, dot, matmul, matvec, quadratic_form
 from jonc.numerics.solvers import solve_semidefinite
-from jonc.problem.costs import FIELDS, Cost, Costs, Quadratic, checked_field, split_time
 from jonc.problem.drawn import Drawn, Joint, Time, is_signal, signals_in
 from jonc.problem.user_functions import as_pytree
 
-Kind = TypeVar("Kind", bound=Costs)
+Kind = TypeVar("Kind")
+Fields = dict[str, Any]
+# The rank of each field of `Quadratic` at one step, and whether it acts on the state or the input.
+FIELDS = {
+    "Q": (2, "state"),
+    "target": (1, "state"),
+    "R": (2, "input"),
+    "linear": (1, "state"),
+    "input_linear": (1, "input"),
+    "constant": (0, "state"),
+    "cross": (2, "both"),
+}
+
+
+def checked_field(name: str, value: Any) -> Any:
+    rank = FIELDS[name][0]
+    if is_signal(value):
+        if len(value.shape) != rank:
+            raise ValueError(f"The signal for {name} must draw {rank}-dimensional values, but has shape {value.shape}.")
+        return value
+    array = checks.real_array(name, value, ndim=(rank, rank + 1))
+    if name in ("Q", "R"):
+        checks.require_shape(f"each step's {name}", array.shape[-2:], (array.shape[-1],) * 2, "square")
+        checks.require_semidefinite(name, array)
+    return array
 
 
 class _Part(NamedTuple):
@@ -68,7 +93,7 @@ def _at_each_step(fn: Callable, *parts: _Part) -> Any:
     return _Derived(as_pytree(fn), values, timed, shape=jax.eval_shape(lambda *x: fn(*x), *shapes).shape)
 
 
-def _numbered(costs: Kind, side: int) -> Kind:
+def numbered(costs: Kind, side: int) -> Kind:
     """`costs`, each of whose signals can be drawn alike in several fields of a sum."""
     leaves, layout = jax.tree.flatten(costs, is_leaf=is_signal)
     return jax.tree.unflatten(
@@ -80,62 +105,55 @@ def _numbered(costs: Kind, side: int) -> Kind:
     )
 
 
-def added(first: Costs, second: Costs) -> Costs:
-    if None not in (lengths := (first.horizon, second.horizon)) and lengths[0] != lengths[1]:
-        raise ValueError(f"The horizons disagree: costs of {lengths[0]} and {lengths[1]} steps cannot be added.")
-    terms = _numbered(first, 0), _numbered(second, 1)
-    if not (isinstance(first, Quadratic) and isinstance(second, Quadratic)):
-        varying, fixed = zip(*map(split_time, terms), strict=True)
-        return Cost(Partial(_sum_of, fixed), varying, first.convex and second.convex)
+def added(*terms: Fields) -> Fields:
+    """The fields of a sum of two `numbered` quadratics."""
     for name in ("Q", "R", "input_linear"):
-        shapes = [field.shape[-1] for term in terms if (field := getattr(term, name)) is not None]
+        shapes = [term[name].shape[-1] for term in terms if term[name] is not None]
         if len(set(shapes)) > 1:
             raise ValueError(f"Costs whose {name} have {shapes[0]} and {shapes[1]} columns cannot be added.")
 
     def derived(fn: Callable, *names: str) -> Any:
-        parts = [_Part(getattr(term, name), FIELDS[name][0]) for name in names for term in terms]
+        parts = [_Part(term[name], FIELDS[name][0]) for name in names for term in terms]
         return _at_each_step(fn, *parts) if any(part.value is not None for part in parts) else None
 
     fields = {name: derived(_plus, name) for name in ("Q", "R", "linear", "cross", "input_linear")}
     if fields["cross"] is not None:
         fields["input_linear"] = derived(_input_linear, "Q", "target", "cross", "input_linear")
-    fields |= {"target": derived(_target, "Q", "target"), "constant": derived(_constant, "Q", "target", "constant")}
-    return Quadratic(**fields)
+    return fields | {
+        "target": derived(_target, "Q", "target"),
+        "constant": derived(_constant, "Q", "target", "constant"),
+    }
 
 
-def scaled(number: Any, costs: Costs) -> Costs:
-    number = checks.positive("A number that multiplies costs", number, or_zero=True)
-    if isinstance(costs, Cost):
-        return Cost(Partial(_multiple_of, number, costs.fn), costs.params, costs.convex)
-    fields = {name: getattr(costs, name) for name in FIELDS}
+def scaled(number: Array, given: Fields) -> Fields:
+    fields = {name: given[name] for name in FIELDS}
     for name, field in fields.items():
         if field is not None and name != "target":
             fields[name] = _at_each_step(operator.mul, _Part(number, 0), _Part(field, FIELDS[name][0]))
-    return Quadratic(**fields)
+    return fields
 
 
-def on_outputs(C: Any, Q: Any, target: Any, R: Any) -> Quadratic:
+def on_outputs(C: Any, given: Fields) -> Fields:
     """With `c = C⁺y` and `r = y − Cc`, the cost is `(x − c)ᵀCᵀQC(x − c) − 2rᵀQC(x − c) + rᵀQr`."""
     C = checks.real_array("C", C, ndim=(2,))
-    given = _numbered(Quadratic(Q, target), 0)
-    checks.require_shape("each step's Q", given.Q.shape[-2:], (len(C), len(C)), "a row for each row of C")
+    checks.require_shape("each step's Q", given["Q"].shape[-2:], (len(C), len(C)), "a row for each row of C")
     if checks.is_concrete(C):
         rows = np.linalg.norm(checks.to_host(C), axis=1, keepdims=True).clip(1e-300)
         back, reaches_all = checks.held(np.linalg.pinv(C / rows) / rows.T), np.linalg.matrix_rank(C / rows) == len(C)
     else:
         back, reaches_all = solve_semidefinite(matmul(C, C.T), C).T, False
-    weight, y = (_Part(getattr(given, name), FIELDS[name][0]) for name in ("Q", "target"))
+    weight, y = (_Part(given[name], FIELDS[name][0]) for name in ("Q", "target"))
     fields = {"Q": _at_each_step(congruence, weight, _Part(C, 2)), "target": _at_each_step(matvec, _Part(back, 2), y)}
     for name, fn in () if reaches_all else (("linear", _missed_linear), ("constant", _missed_constant)):
         fields[name] = _at_each_step(fn, _Part(C, 2), _Part(back, 2), weight, y)
-    return Quadratic(**fields, R=None if R is None else checked_field("R", R))
+    return fields
 
 
-def _sum_of(fixed: tuple, x: Float[Array, " N"], u: Float[Array, " M"], varying: tuple) -> Float[Array, ""]:
+def sum_of(fixed: tuple, x: Float[Array, " N"], u: Float[Array, " M"], varying: tuple) -> Float[Array, ""]:
     return eqx.combine(varying[0], fixed[0])(x, u) + eqx.combine(varying[1], fixed[1])(x, u)
 
 
-def _multiple_of(number: Array, fn: Callable, x: Array, u: Array, params: PyTree) -> Float[Array, ""]:
+def multiple_of(number: Array, fn: Callable, x: Array, u: Array, params: PyTree) -> Float[Array, ""]:
     return number * fn(x, u, params)
 
 

@@ -2,48 +2,27 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
 from jonc import checks
 from jonc.checks import Numbers
-from jonc.numerics.linalg import congruence, diagonal, dot, matmul, matvec, off_zero, total
+from jonc.numerics.linalg import dot, matvec, off_zero
+from jonc.problem import cost_algebra
+from jonc.problem.cost_algebra import FIELDS, checked_field
+from jonc.problem.curvature import Curvature
 from jonc.problem.drawn import Drawn, is_signal, signals_in
 from jonc.problem.system import LinearSystem
 from jonc.problem.user_functions import as_pytree, floats_as_arrays, parameter_tree
 from jonc.runtime.threads import tracing
 
 Field = Numbers | Drawn  # constant, or leading with time, or a signal
-
-
-class Curvature(NamedTuple):
-    """A cost's Hessian in the state, in the input, and across the two, where None stands for 0."""
-
-    Q: Float[Array, "N N"]
-    R: Float[Array, "M M"]
-    S: Float[Array, "N M"] | None
-
-    @classmethod
-    def of(cls, joint: Float[Array, "N+M N+M"], N: int) -> "Curvature":
-        return cls(joint[:N, :N], joint[N:, N:], joint[:N, N:])
-
-    def joint(self) -> Float[Array, "N+M N+M"]:
-        S = jnp.zeros((len(self.Q), len(self.R))) if self.S is None else self.S
-        return jnp.block([[self.Q, S], [S.T, self.R]])
-
-    def along(self, X: Float[Array, "N k"], U: Float[Array, "M k"]) -> Float[Array, "k k"]:
-        """The Hessian in θ, where the state moves by `X θ` and the input by `U θ`."""
-        hessian = congruence(self.Q, X) + congruence(self.R, U)
-        return hessian if self.S is None else hessian + (half := matmul(X.T, matmul(self.S, U))) + half.T
-
-    @property
-    def is_flat(self) -> Array:
-        return total(diagonal(self.Q)) + total(diagonal(self.R)) == 0
 
 
 class Costs(eqx.Module):
@@ -61,17 +40,24 @@ class Costs(eqx.Module):
         """A mask, shaped like this object, of the leaves that lead with time."""
 
     def __add__(self, other: "Costs") -> "Costs":
-        from jonc.problem.cost_algebra import added  # here, since it builds on this file
-
-        return added(self, other) if isinstance(other, Costs) else NotImplemented
+        if not isinstance(other, Costs):
+            return NotImplemented
+        if None not in (lengths := (self.horizon, other.horizon)) and lengths[0] != lengths[1]:
+            raise ValueError(f"The horizons disagree: costs of {lengths[0]} and {lengths[1]} steps cannot be added.")
+        terms = cost_algebra.numbered(self, 0), cost_algebra.numbered(other, 1)
+        if isinstance(self, Quadratic) and isinstance(other, Quadratic):
+            return Quadratic(**cost_algebra.added(*map(vars, terms)))
+        varying, fixed = zip(*map(split_time, terms), strict=True)
+        return Cost(Partial(cost_algebra.sum_of, fixed), varying, self.convex and other.convex)
 
     def __radd__(self, other: int) -> "Costs":
         return self if isinstance(other, int) and other == 0 else NotImplemented  # `sum` starts from 0
 
     def __mul__(self, number: ArrayLike) -> "Costs":
-        from jonc.problem.cost_algebra import scaled
-
-        return scaled(number, self)
+        number = checks.positive("A number that multiplies costs", number, or_zero=True)
+        if isinstance(self, Cost):
+            return Cost(Partial(cost_algebra.multiple_of, number, self.fn), self.params, self.convex)
+        return Quadratic(**cost_algebra.scaled(number, vars(self)))
 
     __rmul__ = __mul__
 
@@ -100,18 +86,6 @@ class Costs(eqx.Module):
         """The cost of step `t`, counted from 0, or the costs of several steps."""
         varying, fixed = split_time(self)
         return eqx.combine(jax.tree.map(lambda leaf: leaf[t], varying), fixed)
-
-
-# The rank of each field of `Quadratic` at one step, and whether it acts on the state or the input.
-FIELDS = {
-    "Q": (2, "state"),
-    "target": (1, "state"),
-    "R": (2, "input"),
-    "linear": (1, "state"),
-    "input_linear": (1, "input"),
-    "constant": (0, "state"),
-    "cross": (2, "both"),
-}
 
 
 class Quadratic(Costs):
@@ -189,9 +163,7 @@ class Quadratic(Costs):
             >>> float(cost(jnp.array([1.0, 0.0]), jnp.zeros(1)))
             8.0
         """
-        from jonc.problem.cost_algebra import on_outputs
-
-        return on_outputs(C, Q, target, R)
+        return Quadratic(**cost_algebra.on_outputs(C, vars(cost_algebra.numbered(Quadratic(Q, target), 0))), R=R)
 
     def __check_init__(self) -> None:
         self._require_size("state", self.Q.shape[-1], "to match Q")
@@ -341,16 +313,3 @@ def check_costs(costs: Costs, sizes: tuple[int, ...], *, one_step: bool = False)
     except (TypeError, ValueError) as error:
         raise ValueError(f"The cost's fn(x, u, params_t) fails for {N} states and {M} inputs: {error}") from error
     checks.require_shape("the value of the cost's fn", value.shape, (), "a scalar")
-
-
-def checked_field(name: str, value: Any) -> Any:
-    rank = FIELDS[name][0]
-    if is_signal(value):
-        if len(value.shape) != rank:
-            raise ValueError(f"The signal for {name} must draw {rank}-dimensional values, but has shape {value.shape}.")
-        return value
-    array = checks.real_array(name, value, ndim=(rank, rank + 1))
-    if name in ("Q", "R"):
-        checks.require_shape(f"each step's {name}", array.shape[-2:], (array.shape[-1],) * 2, "square")
-        checks.require_semidefinite(name, array)
-    return array

@@ -6,7 +6,10 @@ from typing import Any, TypeGuard
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 from jaxtyping import Array, Int, PRNGKeyArray, PyTree
+
+from jonc.numerics import loops
 
 Time = Int[Array, ""]
 
@@ -74,3 +77,42 @@ def start_all(signals: Sequence[Drawn], key: PRNGKeyArray) -> list[PyTree]:
 def draw_all(signals: Sequence[Drawn], states: list[PyTree], t: Time) -> tuple[list[PyTree], list[Array]]:
     drawn = [signal.draw(state, t) for signal, state in zip(signals, states, strict=True)]
     return [state for state, _ in drawn], [value for _, value in drawn]
+
+
+class Source(eqx.Module):
+    """Values that may change at each step. Each leaf of `varying` leads with time, or is a signal that `key` draws.
+
+    Arrays are read row by row, and signals are drawn as they are needed, so they take no memory.
+    """
+
+    varying: PyTree
+    fixed: PyTree = None
+    key: PRNGKeyArray | None = None
+
+    @property
+    def rows(self) -> PyTree:
+        return eqx.filter(self.varying, is_signal, inverse=True, is_leaf=is_signal)
+
+    def start(self) -> list[PyTree]:
+        """The first states of the signals."""
+        return [] if self.key is None else start_all(signals_in(self.varying), self.key)
+
+    def read(self, states: list[PyTree], t: Time, row: PyTree = None) -> tuple[list[PyTree], PyTree]:
+        """The signals' next states, and step t's values. A scan gives its `row`, as indexing slows its gradient."""
+        states, values = self.read_varying(states, t, row)
+        return states, eqx.combine(values, self.fixed)
+
+    def read_varying(self, states: list[PyTree], t: Time, row: PyTree = None) -> tuple[list[PyTree], PyTree]:
+        signals, layout = jax.tree.flatten(eqx.filter(self.varying, is_signal, is_leaf=is_signal), is_leaf=is_signal)
+        states, values = draw_all(signals, states, t)
+        row = jax.tree.map(lambda rows: rows[t], self.rows) if row is None else row
+        return states, eqx.combine(jax.tree.unflatten(layout, values), row)
+
+    def arrays(self, steps: int) -> PyTree:
+        """The values of so many steps, with every signal drawn."""
+        if not signals_in(self.varying):
+            return eqx.combine(self.varying, self.fixed)
+        each = jnp.arange(steps, dtype=jnp.int32), self.rows
+        return eqx.combine(
+            loops.scan(lambda states, this: self.read_varying(states, *this), self.start(), each)[1], self.fixed
+        )

@@ -1,4 +1,4 @@
-"""A plant that may be nonlinear, or vary in time."""
+"""True plants that may be nonlinear, vary in time, or have states that the model lacks."""
 
 from collections.abc import Callable
 from typing import Any
@@ -6,9 +6,12 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
 from jonc import checks
+from jonc.checks import Numbers
+from jonc.numerics.linalg import matmul, matvec
 from jonc.problem.drawn import is_signal, signals_in
 from jonc.problem.system import LinearSystem
 from jonc.problem.user_functions import as_pytree, floats_as_arrays, parameter_tree
@@ -47,10 +50,83 @@ class Plant(eqx.Module):
         return jnp.asarray(self.fn(x, u, self.params), float) + jnp.asarray(w)
 
 
-TruePlant = LinearSystem | Plant
+Dynamics = LinearSystem | Plant
 
 
-def split_plant(plant: TruePlant | None) -> tuple[Any, Any]:
+class HiddenPlant(eqx.Module):
+    """A true plant with n states of its own, such as the lag of an actuator that the model leaves out.
+
+    Costs, limits, the model's sensors and `run.states` all see `view @ z`, where z is the plant's own state.
+
+    Args:
+        plant: A `LinearSystem` or a `Plant`, with n states and the model's inputs. A `C` of its own reads z.
+        view: The matrix that gives the model's state from z, [N, n].
+        x1: The first z, [n]. The default, None, is the run's `x1` through the pseudo-inverse of `view`.
+        entry: The matrix by which the disturbances enter z, [n, N]. The default, None, is that pseudo-inverse.
+
+    Raises:
+        ValueError: If the shapes disagree.
+
+    Examples:
+        >>> model, lagging = jonc.LinearSystem([[0.5]], [[1]]), jonc.LinearSystem([[0.5, 1], [0, 0.5]], [[0], [0.5]])
+        >>> true, costs = jonc.HiddenPlant(lagging, [[1, 0]]), jonc.Quadratic([[1]], 0)
+        >>> jonc.rollout(model, jonc.Affine([[0]], 1), costs, np.zeros((3, 1)), plant=true).states[:, 0].tolist()
+        [0.0, 0.0, 0.5, 1.0]
+    """
+
+    plant: Dynamics
+    view: Float[Array, "N n"]
+    x1: Float[Array, " n"] | None
+    entry: Float[Array, "n N"]
+    _inverse: Float[Array, "n N"] = eqx.field(repr=False)
+
+    def __init__(
+        self, plant: Dynamics, view: Numbers, *, x1: Numbers | None = None, entry: Numbers | None = None
+    ) -> None:
+        checks.require_type("plant", plant, Dynamics, "a jonc.LinearSystem or a jonc.Plant")  # type: ignore[arg-type]
+        self.plant, self.view = plant, checks.real_array("view", view, ndim=(2,))
+        N, n = self.view.shape
+        if isinstance(plant, LinearSystem):
+            checks.require_shape("view", (N, n), (N, plant.state_size), "a column for each of the plant's own states")
+        concrete = checks.is_concrete(view)
+        self._inverse = checks.held(np.linalg.pinv(checks.to_host(view))) if concrete else jnp.linalg.pinv(self.view)
+        self.entry = self._inverse if entry is None else checks.real_array("entry", entry, ndim=(2,))
+        checks.require_shape("entry", self.entry.shape, (n, N), "that of view, transposed")
+        self.x1 = None if x1 is None else checks.real_array("x1", x1)
+        if self.x1 is not None:
+            checks.require_shape("x1", self.x1.shape, (n,), "one entry for each of the plant's own states")
+
+    def _start(self, x1: Float[Array, " N"]) -> Float[Array, " n"]:
+        return matvec(self._inverse, x1) if self.x1 is None else self.x1
+
+    def _lifted(self, model: LinearSystem) -> LinearSystem:
+        """The model in the plant's own coordinates, with the sensors that give its outputs."""
+        A, B = matmul(self._inverse, matmul(model.A, self.view)), matmul(self._inverse, model.B)
+        return LinearSystem(A, B, C=None if model.C is None else matmul(model.C, self.view))
+
+
+TruePlant = Dynamics | HiddenPlant
+
+
+def dynamics_of(plant: Any) -> Any:
+    return plant.plant if isinstance(plant, HiddenPlant) else plant
+
+
+def viewed_start(plant: TruePlant | None, x1: Float[Array, " N"]) -> Float[Array, " N"]:
+    """The first state as the model sees it. `x1` is the run's own, which is 0 where none was given."""
+    if not isinstance(plant, HiddenPlant) or plant.x1 is None:
+        return x1
+    if not checks.is_concrete(x1, plant.view, plant.x1):
+        return matvec(plant.view, plant.x1)
+    view, z, x = map(checks.to_host, (plant.view, plant.x1, x1))
+    if x.any() and (np.abs(view @ z - x) > 1e-5 * np.abs(view) @ np.abs(z)).any():
+        raise ValueError(
+            f"x1 is {x.tolist()}, but the HiddenPlant's own x1 gives {(view @ z).tolist()}; leave one out."
+        )
+    return checks.held(view @ z)
+
+
+def split_plant(plant: Dynamics | None) -> tuple[Any, Any]:
     """The parts of `plant` that vary with time, and the rest."""
 
     def varies(path: tuple, leaf: Any) -> bool:
@@ -59,7 +135,7 @@ def split_plant(plant: TruePlant | None) -> tuple[Any, Any]:
     return eqx.partition(plant, jax.tree.map_with_path(varies, plant, is_leaf=is_signal), is_leaf=is_signal)
 
 
-def plant_at(plant: TruePlant, t: Int[Array, "*steps"]) -> TruePlant:
+def plant_at(plant: Dynamics, t: Int[Array, "*steps"]) -> Dynamics:
     """The plant of step `t`, or of those steps. After its last step it stays as it is."""
     varying, fixed = split_plant(plant)
     return eqx.combine(jax.tree.map(lambda leaf: leaf[jnp.minimum(t, len(leaf) - 1)], varying), fixed)
@@ -67,14 +143,22 @@ def plant_at(plant: TruePlant, t: Int[Array, "*steps"]) -> TruePlant:
 
 def checked_plant(plant: Any, system: LinearSystem, horizon: int) -> TruePlant:
     """`plant`, if it has the states, the inputs and the outputs of the model `system`."""
+    if not isinstance(plant, HiddenPlant):
+        return _checked_dynamics(plant, system.state_size, system, horizon)
+    n = plant.view.shape[1]
+    checks.require_shape("view", plant.view.shape, (system.state_size, n), "a row for each state of the model")
+    return eqx.tree_at(lambda hidden: hidden.plant, plant, _checked_dynamics(plant.plant, n, system, horizon))
+
+
+def _checked_dynamics(plant: Any, N: int, system: LinearSystem, horizon: int) -> Dynamics:
+    M = system.input_size
     if isinstance(plant, LinearSystem):
-        checks.require_shape("the true plant's B", plant.B.shape, system.B.shape, "that of the model")
+        meaning = "that of the model; a plant with other states goes in a jonc.HiddenPlant"
+        checks.require_shape("the true plant's B", plant.B.shape, (N, M), meaning)
         if plant.C is not None:
-            checks.require_shape(
-                "the true plant's C", plant.C.shape, (system.output_size, system.state_size), "the model's"
-            )
+            checks.require_shape("the true plant's C", plant.C.shape, (system.output_size, N), "the model's")
         return plant
-    checks.require_type("plant", plant, Plant, "a jonc.LinearSystem or a jonc.Plant")
+    checks.require_type("plant", plant, Plant, "a jonc.LinearSystem, a jonc.Plant or a jonc.HiddenPlant")
     varying, fixed = split_plant(plant)
     for leaf in jax.tree.leaves(varying, is_leaf=is_signal):
         if not is_signal(leaf) and len(leaf) != horizon:
@@ -88,7 +172,7 @@ def checked_plant(plant: Any, system: LinearSystem, horizon: int) -> TruePlant:
     def one_step(leaf: Any) -> jax.ShapeDtypeStruct:
         return checks.like(leaf.shape) if is_signal(leaf) else checks.like(leaf.shape[1:], leaf.dtype)
 
-    (N, M), params = system.B.shape, eqx.combine(jax.tree.map(one_step, varying, is_leaf=is_signal), fixed).params
+    params = eqx.combine(jax.tree.map(one_step, varying, is_leaf=is_signal), fixed).params
     arguments = checks.like((N,)), checks.like((M,)), params
     try:
         moved = jax.eval_shape(lambda *arguments: jnp.asarray(plant.fn(*arguments)), *arguments)

@@ -37,7 +37,7 @@ class LinearSystem(eqx.Module):
         B: The input matrix, [N, M].
         limits: The set at which the actuators saturate. The default is None.
         C: The sensors, [P, N]. A controller then sees `C x` in place of the state. The default is None.
-        rate_limits: A `Box` that holds `u[t] − u[t−1]`, where the input before step 0 is 0. The default is None.
+        rate_limits: A `Box` that holds `u[t] − u[t−1]`, starting from the run's `u0`. The default is None.
 
     Raises:
         ValueError: If the shapes disagree, or a number is not finite.
@@ -291,6 +291,22 @@ def initial_state(system: LinearSystem, x1: Any) -> Float[Array, " N"]:
     state = checks.held(np.zeros(N)) if x1 is None else checks.real_array("x1", x1)
     checks.require_shape("x1", state.shape, (N,), "one entry for each state")
     return state
+
+
+def initial_input(u0: Any, system: LinearSystem, plant: Any = None) -> Float[Array, " M"] | None:
+    """`u0` as a checked array, which the actuators of the model and of a linear true `plant` can hold."""
+    if u0 is None:
+        return None
+    u = checks.real_array("u0", u0, ndim=(0, 1))
+    if u.ndim:
+        checks.require_shape("u0", u.shape, (system.input_size,), "one entry for each input")
+    u = checks.broadcast(u, (system.input_size,))
+    for each in system, plant:
+        if isinstance(each, LinearSystem) and each.limits is not None and checks.is_concrete(each.limits, u):
+            with jax.ensure_compile_time_eval():
+                if not np.allclose(each.limits.project(u), u, atol=0):
+                    raise ValueError(f"u0 is {checks.to_host(u).tolist()}, which is outside the actuators' limits.")
+    return u
 
 
 def _check_rates(rates: Box, inputs: int) -> None:

@@ -12,14 +12,14 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 from jonc import checks
 from jonc.checks import Numbers
 from jonc.controllers.controller import Controller, Setup, Step, period_of
+from jonc.controllers.suitability import requested_input, require_suited
 from jonc.numerics import loops
 from jonc.problem.costs import Costs, blanked, check_costs
 from jonc.problem.forecast import Outlook, check_outlook
-from jonc.problem.system import LinearSystem, check_system
+from jonc.problem.system import LinearSystem, check_system, initial_input
 from jonc.runtime.packing import Static, packed
 from jonc.runtime.threads import tracing
 from jonc.runtime.traces import edition_of, fresh_jit, tracing_anew
-from jonc.simulation.rollout import requested_input, require_suited
 from jonc.status import Status, flag
 
 
@@ -68,6 +68,7 @@ class Driver(eqx.Module):
         outlook: Outlook | None = None,
         delay: int = 0,
         lost: Numbers | None = None,
+        u0: Numbers | None = None,
     ) -> "Driver":
         """Begin a run.
 
@@ -81,6 +82,7 @@ class Driver(eqx.Module):
             outlook: The forecast at step 0. If it is given, every `advance` needs one too. The default is None.
             delay: The steps by which the plant's inputs arrive late. The default is 0.
             lost: True for each of the first readings that is lost, [P]. The default is None.
+            u0: The input that the plant has been holding, a number or [M]. The default, None, is 0.
 
         Returns:
             The driver at step 0.
@@ -92,7 +94,7 @@ class Driver(eqx.Module):
         x1, gaps = _read("x1", np.zeros(system.output_size) if x1 is None else x1, np.zeros(system.output_size), lost)
         check_costs(cost, system.B.shape, one_step=True)
         horizon, delay = checks.count("horizon", horizon), checks.count("delay", delay, least=0)
-        setup = Setup(system, x1, horizon, blanked(cost), delay, lost=gaps)
+        setup = Setup(system, x1, horizon, blanked(cost), delay, lost=gaps, u0=initial_input(u0, system))
         if outlook is not None:
             check_outlook(outlook, system)
         require_suited(controller, setup)
@@ -171,7 +173,7 @@ def _start(controller: Controller, setup: Setup, key: PRNGKeyArray, outlook: Out
     controller, setup, outlook = checks.in_working_precision((controller, setup, outlook))
     state, system = controller.init(setup, key), setup.system
     state = _strongly_typed(controller.replan(state if outlook is None else controller.foresee(state, outlook)))
-    u = system.saturate(requested_input(controller, state, system, setup.x1), jnp.zeros(system.input_size))
+    u = system.saturate(requested_input(controller, state, system, setup.x1), setup.u0)
     return Driver(system, controller, setup.horizon, state, jnp.int32(0), setup.x1, u, outlook is not None)
 
 

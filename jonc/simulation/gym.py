@@ -4,20 +4,15 @@ from typing import Any
 
 import gymnasium
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
 from jonc import checks
-from jonc.problem.plant import split_plant
 from jonc.problem.sets import axis_extremes
 from jonc.runtime.forks import fork_safe
 from jonc.runtime.traces import fresh_jit
-from jonc.simulation.divergence import Growth
-from jonc.simulation.foresight import Foresight
-from jonc.simulation.scenario import Scenario, trial_key
-from jonc.simulation.stream import Stream
-from jonc.simulation.world import World
+from jonc.simulation.scenario import Scenario, begun, trial_key
+from jonc.simulation.world import State, World
 
 
 class Environment(gymnasium.Env):
@@ -40,7 +35,7 @@ class Environment(gymnasium.Env):
     def step(self, action: Any) -> tuple[np.ndarray, float, bool, bool, dict]:
         if self.t >= self.horizon:
             raise gymnasium.error.ResetNeeded("The trial is over, or has not begun; call reset().")
-        y, paid, diverged, info = self.episodes.advance(action, self.t)
+        y, paid, diverged, info = self.episodes.advance(action)
         self.t += 1
         return np.array(y, self.observation_space.dtype), -float(paid), bool(diverged), self.t == self.horizon, info
 
@@ -59,38 +54,21 @@ class _Episodes:
         return low, high
 
     def begin(self, seed: int, trial: int) -> PyTree:
-        self.data, self.now, shown = _begin(self.scenario, trial_key(checks.seeded(seed), trial))
-        return jax.device_get(shown)
+        self.world, self.state, tick = begun(self.scenario, trial_key(checks.seeded(seed), trial))
+        return jax.device_get((tick.shown, _present(outlook=tick.outlook, lost=tick.lost)))
 
-    def advance(self, action: Any, t: int) -> PyTree:
-        system, asked = self.scenario.system, checks.real_array("action", action)
-        checks.require_shape("action", asked.shape, (system.input_size,), "one entry for each input")
-        self.now, shown = _advance(system, self.data, self.now, asked, np.asarray(t, np.int32))
+    def advance(self, action: Any) -> PyTree:
+        asked = checks.real_array("action", action)
+        checks.require_shape("action", asked.shape, (self.scenario.system.input_size,), "one entry for each input")
+        self.state, shown = _advance(self.world, self.state, asked)
         return jax.device_get(shown)
 
 
 @fresh_jit
-def _begin(scenario: Scenario, key: Array) -> tuple[tuple, tuple, tuple]:
-    conditions, stream = scenario.conditions(key), Stream(*scenario.sample(key), scenario.horizon)
-    x1, world = conditions.pop("x1"), World(**conditions)
-    moved = world.begin(scenario.system, x1, world.start()[2])
-    window, outlook = Foresight(world.forecast, stream, None).start() if world.forecast else (None, None)
-    info = _present(outlook=outlook, lost=moved.lost)
-    return (stream, world), (moved.now, jnp.zeros(()), Growth.at_start(x1), window), (moved.now.shown, info)
-
-
-@fresh_jit
-def _advance(system: Any, data: tuple, now: tuple, asked: Array, t: Any) -> tuple[tuple, tuple]:
-    (stream, world), (plant, total, growth, window), outlook = data, now, None
-    drawn = jax.tree.map(lambda leaf: leaf[t], (split_plant(world.plant)[0], world.start()[1][1]))
-    cost, w = stream.costs.at(t), stream.disturbances[t]
-    u, later, lost, violation = world.step(system, plant, asked, w, drawn, t)
-    paid = cost(plant.x, u)
-    total, growth = total + paid, growth.after(cost, w, paid, total, stream.horizon)
-    if world.forecast:
-        window, outlook = Foresight(world.forecast, stream, None).moved(window, t + 1)
-    info = _present(cost=cost, applied=u, violation=violation, outlook=outlook, lost=lost)
-    return (later, total, growth, window), (later.shown, paid, growth.diverged(later.x, total, stream.horizon), info)
+def _advance(world: World, state: State, asked: Array) -> tuple[State, tuple]:
+    state, tick = world.step(state, asked)
+    info = _present(cost=tick.cost, applied=tick.u, violation=tick.violation, outlook=tick.outlook, lost=tick.lost)
+    return state, (tick.shown, tick.paid, world.diverged(state, tick.paid), info)
 
 
 def _present(**entries: Any) -> dict[str, Any]:

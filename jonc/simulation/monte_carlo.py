@@ -14,15 +14,17 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from jonc import checks, limits
 from jonc.controllers.controller import Controller
-from jonc.numerics.linalg import frozen, ratio, safe_sqrt, with_derivatives_of
+from jonc.controllers.suitability import require_suited
+from jonc.numerics.linalg import frozen, with_derivatives_of
+from jonc.numerics.moments import Moments
 from jonc.problem.costs import Costs, Quadratic
 from jonc.problem.plant import TruePlant
 from jonc.runtime import dispatch
 from jonc.runtime.chunks import Work
 from jonc.runtime.engines import over_trials
 from jonc.runtime.threads import tracing
-from jonc.simulation.rollout import Run, require_suited, simulate
-from jonc.simulation.scenario import Scenario, rechecked, setup_of, start_and_world, trial_key
+from jonc.simulation.rollout import Run, simulate
+from jonc.simulation.scenario import Scenario, conditions_of, rechecked, setup_of, trial_key
 from jonc.status import Status, warn_about
 
 Keep = Literal["totals", "moments", "trajectories"]
@@ -225,41 +227,6 @@ def vmap_trials(function: Callable[..., PyTree], *, chunk_size: int | None = Non
     return mapped
 
 
-class Moments(eqx.Module):
-    """The mean of some trials and their squared deviations from it, in a form that merges without cancellation."""
-
-    count: Float[Array, ""]
-    mean: PyTree
-    squares: PyTree
-
-    @classmethod
-    def of(cls, values: PyTree, counted: Bool[Array, " trials"]) -> "Moments":
-        def kept(leaf: Array) -> Array:
-            return jnp.where(counted, leaf.T, 0).T
-
-        def total(leaf: Array) -> Array:
-            return kept(leaf).T.sum(axis=-1).T
-
-        count = counted.sum().astype(float)
-        mean = jax.tree.map(lambda leaf: ratio(total(leaf), count), values)
-        return cls(count, mean, jax.tree.map(lambda leaf, mean: total(kept(leaf - mean) ** 2), values, mean))
-
-    def merged(self, other: "Moments") -> "Moments":
-        count = self.count + other.count
-        share = other.count / (count + (count == 0))
-        shift = jax.tree.map(lambda own, new: new - own, self.mean, other.mean)
-        mean = jax.tree.map(lambda own, shift: own + share * shift, self.mean, shift)
-        squares = jax.tree.map(lambda a, b, d: a + b + d**2 * self.count * share, self.squares, other.squares, shift)
-        return Moments(count, mean, squares)
-
-    def summary(self) -> tuple[PyTree, PyTree]:
-        """The mean and the standard deviation. With no trials, both are NaN."""
-        root: Callable = safe_sqrt if tracing() else np.sqrt
-        with np.errstate(invalid="ignore"):
-            mean = jax.tree.map(lambda mean: mean * (self.count / self.count), self.mean)
-            return mean, jax.tree.map(lambda squares: root(squares / self.count), self.squares)
-
-
 class _Job(eqx.Module):
     scenario: Scenario
     controller: Controller
@@ -315,8 +282,8 @@ def one_trial(
     for_gradients: bool = False,
 ) -> tuple[Run, dict[str, PyTree]]:
     key = trial_key(key, number)
-    x1, world = start_and_world(scenario, key)
-    run = simulate(scenario.system, controller, scenario.stream(key), x1, key, checkpoint, world, for_gradients)
+    stream, conditions = scenario.stream(key), conditions_of(scenario, key)
+    run = simulate(scenario.system, controller, stream, conditions, key, checkpoint, for_gradients)
     trial = Trial(scenario, key, run, flags := _Flags())
     measured = {name: metric(trial) for name, metric in metrics.items()}
     status = functools.reduce(jnp.bitwise_or, [source(trial) for source in flags.sources], run.status)

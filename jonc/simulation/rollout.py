@@ -1,30 +1,30 @@
 """One controller against one sequence of costs and disturbances."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from jonc import checks
 from jonc.checks import Numbers
 from jonc.controllers.controller import Controller, Setup, Step, period_of
+from jonc.controllers.suitability import expected_setup, requested_input, require_suited
+from jonc.numerics.blocks import in_periods
 from jonc.numerics.linalg import RunningSum, largest
+from jonc.problem.conditions import Conditions
 from jonc.problem.costs import Costs, blank_step
-from jonc.problem.drawn import signals_in
 from jonc.problem.forecast import Forecast
 from jonc.problem.plant import TruePlant
 from jonc.problem.polytopes import Limits
-from jonc.problem.system import LinearSystem, initial_state
+from jonc.problem.system import LinearSystem, check_system
 from jonc.runtime.meshes import on_one_mesh
 from jonc.runtime.threads import tracing
 from jonc.runtime.traces import fresh_jit
-from jonc.simulation.divergence import Growth
-from jonc.simulation.foresight import Foresight, Window
+from jonc.simulation.stages import Tick
 from jonc.simulation.stream import Stream, recorded_stream
-from jonc.simulation.world import AS_MODELLED, Situation, World, checked_world
+from jonc.simulation.world import State, World
 from jonc.status import Status, flag, warn_about
 
 
@@ -72,6 +72,7 @@ def rollout(
     state_limits: Limits | None = None,
     forecast: Forecast | None = None,
     delay: int = 0,
+    u0: Numbers | None = None,
 ) -> Run:
     """Run one controller on one sequence of costs and disturbances. It works under `jit`, `vmap` and `grad`.
 
@@ -88,6 +89,7 @@ def rollout(
         state_limits: Limits that the run's `violation` is measured against. They are not enforced. The default is None.
         forecast: What the controller is told of the steps to come. The default is None.
         delay: The steps by which inputs arrive late. Each is paid for when it is sent. The default is 0.
+        u0: The input that was held before step 0, a number or [M]. The default, None, is 0.
 
     Returns:
         The `Run`. Outside `jit`, each of its status flags also gives a warning.
@@ -100,54 +102,22 @@ def rollout(
         >>> jonc.rollout(system, jonc.Affine([[0]], 1), costs, np.zeros((3, 1))).states[:, 0].tolist()
         [0.0, 1.0, 1.5, 1.75]
     """
-    x1 = initial_state(system, x1)
+    check_system(system)
     stream = recorded_stream(system, costs, disturbances)
-    if signals_in((noise, plant, forecast)):
-        raise TypeError("Signals need a Scenario; draw their values with `**scenario.conditions(key)`.")
-    world = checked_world(system, stream.horizon, plant, noise, state_limits, forecast, delay)
-    require_suited(controller, expected_setup(system, x1, stream.horizon, blank_step(costs), delay, plant), costs)
+    conditions = Conditions(x1, u0, noise, plant, state_limits, forecast, delay).checked(system, stream.horizon)
+    require_suited(controller, expected_setup(system, conditions, stream.horizon, blank_step(costs)), costs)
     key = checks.random_key(jax.random.key(0) if key is None else key)
-    run = on_one_mesh(simulate, system, controller, stream, x1, key, checkpoint, world, tracing())
+    run = on_one_mesh(simulate, system, controller, stream, conditions, key, checkpoint, tracing())
     warn_about(run.status)
     return run
 
 
-def expected_setup(
-    system: LinearSystem, x1: Float[Array, " N"], horizon: int, blank_cost: Costs, delay: int, plant: Any
-) -> Setup:
-    """The setup that a controller is checked against: with sensors, it holds the first output, without noise.
-
-    It also holds the true plant's rate limits, which a controller may have to refuse.
-    """
-    if isinstance(plant, LinearSystem) and plant.rate_limits is not None and system.rate_limits is None:
-        system = eqx.tree_at(lambda model: model.rate_limits, system, plant.rate_limits, is_leaf=lambda x: x is None)
-    if system.C is not None and checks.is_concrete(system.C, x1):
-        return Setup(system, checks.held(np.asarray(system.C) @ np.asarray(x1)), horizon, blank_cost, delay)
-    return Setup(system, x1 if system.C is None else system.measure(x1), horizon, blank_cost, delay)
-
-
-def require_suited(controller: Controller, setup: Setup, costs: Any = None) -> None:
-    checks.require_type("controller", controller, Controller, "a controller, such as jonc.BatchFTPL(bank, offsets)")
-    controller.check(setup)
-    if isinstance(costs, Costs):
-        controller.check_values(costs)
-
-
-def requested_input(controller: Controller, state: PyTree, system: LinearSystem, x: Array) -> Float[Array, " M"]:
-    u = jnp.asarray(controller.act(state, x), float)
-    checks.require_shape(f"the input from {type(controller).__name__}.act", u.shape, (system.input_size,), "M inputs")
-    return u
-
-
 class _Carry(NamedTuple):
     state: PyTree  # the controller's
-    plant: Situation
-    sources: PyTree
+    world: State
     total: RunningSum
-    growth: Growth
     saturated: Int[Array, ""]
     violation: Float[Array, ""] | None
-    window: Window | None
 
 
 @fresh_jit
@@ -155,55 +125,43 @@ def simulate(
     system: LinearSystem,
     controller: Controller,
     stream: Stream,
-    x1: Array,
+    conditions: Conditions,
     key: PRNGKeyArray,
-    checkpoint: bool,
-    world: World = AS_MODELLED,
+    checkpoint: bool = False,
     for_gradients: bool = False,
 ) -> Run:
     """`rollout` without its checks. Whatever the caller does not use of the run is never computed."""
-    system, controller, stream, x1, world = checks.in_working_precision((system, controller, stream, x1, world))
-    foresight = world.forecast and Foresight(world.forecast, stream, world.forecast_key)
+    system, controller, stream, conditions = checks.in_working_precision((system, controller, stream, conditions))
+    world = World.of(system, stream, conditions)
 
-    def step(now: _Carry, t: Int[Array, ""], cost: Costs, w: Float[Array, " N"], row: PyTree) -> tuple[_Carry, tuple]:
-        x, y = now.plant.x, now.plant.shown
-        sources, drawn = world.draw(now.sources, row, t)
-        asked = requested_input(controller, now.state, system, y)
-        u, plant, lost, violation = world.step(system, now.plant, asked, w, drawn, t)
-        paid = cost(x, u)
-        state, window = controller.update(now.state, Step(t, y, u, cost, plant.shown, lost)), now.window
-        if foresight and window:
-            window, outlook = foresight.moved(window, t + 1)
-            state = controller.foresee(state, outlook)
+    def foreseen(state: PyTree, tick: Tick) -> PyTree:
+        return state if tick.outlook is None else controller.foresee(state, tick.outlook)
+
+    def step(now: _Carry, rows: PyTree) -> tuple[_Carry, tuple]:
+        asked = requested_input(controller, now.state, system, (before := now.world.tick).shown)
+        later, tick = world.step(now.world, asked, rows)
+        seen = Step(before.t, before.shown, tick.u, tick.cost, tick.shown, tick.lost)
+        state = foreseen(controller.update(now.state, seen), tick)
         # An input that sits on its limit is not counted for a rounding error.
-        saturated = now.saturated + (0 if u is asked else largest(jnp.abs(u - asked) > 1e-5 * jnp.abs(asked)))
-        violation = jax.tree.map(jnp.maximum, now.violation, violation)
-        total, growth = now.total.add(paid), now.growth.after(cost, w, paid, now.total.value, stream.horizon)
-        later = _Carry(state, plant, sources, total, growth, saturated, violation, window)
-        return later, (plant.x, plant.y, u, paid, controller.info(now.state))
+        cut = 0 if tick.u is asked else largest(jnp.abs(tick.u - asked) > 1e-5 * jnp.abs(asked))
+        violation = jax.tree.map(jnp.maximum, now.violation, tick.violation)
+        carry = _Carry(state, later, now.total.add(tick.paid), now.saturated + cut, violation)
+        return carry, (tick.x, tick.y, tick.u, tick.paid, controller.info(now.state))
 
-    sources, rows, v = world.start()
-    _, plant, lost, violation = world.begin(system, x1, v)
-    setup = Setup(system, plant.shown, stream.horizon, blank_step(stream.costs), world.delay, lost=lost)
-    state, window = controller.init(setup, key), None
-    if foresight:
-        window, outlook = foresight.start()
-        state = controller.foresee(state, outlook)
-    total, growth = RunningSum.zeros_like(jnp.zeros(())), Growth.at_start(x1)
-    first = _Carry(state, plant, sources, total, growth, jnp.int32(0), violation, window)
-    last, (states, outputs, inputs, costs, info) = stream.scan(
-        step,
-        first,
-        rows=rows,
-        period=period_of(controller),
-        before_period=lambda now: now._replace(state=controller.replan(now.state)),
-        checkpoint=checkpoint,
-        recompute=for_gradients,
+    def replanned(now: _Carry) -> _Carry:
+        return now._replace(state=controller.replan(now.state))
+
+    (begun, start), T = world.init(), stream.horizon
+    setup = Setup(system, start.shown, T, blank_step(stream.costs), conditions.delay, lost=start.lost, u0=start.u)
+    state = foreseen(controller.init(setup, key), start)
+    first = _Carry(state, begun, RunningSum.zeros_like(jnp.zeros(())), jnp.int32(0), start.violation)
+    last, (states, outputs, inputs, costs, info) = in_periods(
+        step, first, world.rows, T, period_of(controller), replanned, checkpoint=checkpoint, recompute=for_gradients
     )
-    diverged = last.growth.diverged(last.plant.x, last.total.value, stream.horizon)
-    status = controller.status(last.state)
+    diverged, status = world.diverged(last.world, last.total.value), controller.status(last.state)
     # No solver is exact on the NaN that divergence brings.
     status = jnp.where(diverged, status & ~int(Status.INEXACT), status) | flag(diverged, Status.DIVERGED)
-    states, outputs = jax.tree.map(lambda first, rest: jnp.vstack([first, rest]), (x1, plant.y), (states, outputs))
-    saturation = last.saturated.astype(float) / stream.horizon
-    return Run(states, inputs, costs, last.total.value, saturation, status, info, last.violation, outputs)
+    states, outputs = jax.tree.map(lambda first, rest: jnp.vstack([first, rest]), (start.x, start.y), (states, outputs))
+    return Run(
+        states, inputs, costs, last.total.value, last.saturated.astype(float) / T, status, info, last.violation, outputs
+    )

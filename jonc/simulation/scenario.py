@@ -1,6 +1,7 @@
 """A plant with a distribution of costs and disturbances."""
 
 import copy
+import dataclasses
 import functools
 import math
 from collections.abc import Callable
@@ -15,12 +16,13 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 from jonc import checks, limits
 from jonc.checks import Numbers
 from jonc.controllers.controller import Setup
+from jonc.controllers.suitability import expected_setup
 from jonc.gains.bank import GainBank, check_bank, suits
-from jonc.numerics import loops
+from jonc.problem.conditions import Conditions
 from jonc.problem.costs import Costs, blank_step, with_numbers_as_arrays
 from jonc.problem.drawn import Drawn, is_signal, signals_in
 from jonc.problem.forecast import Forecast
-from jonc.problem.plant import Plant, TruePlant, checked_plant
+from jonc.problem.plant import HiddenPlant, Plant, TruePlant, checked_plant, dynamics_of, viewed_start
 from jonc.problem.polytopes import Limits
 from jonc.problem.sets import ConvexSet, check_set
 from jonc.problem.system import LinearSystem, check_system, initial_state
@@ -28,13 +30,13 @@ from jonc.problem.user_functions import as_pytree, floats_as_arrays
 from jonc.runtime.traces import fresh_jit
 from jonc.signals import constant
 from jonc.signals.sharing import check_uses, with_shared_keys
-from jonc.simulation.foresight import Foresight
-from jonc.simulation.rollout import expected_setup
+from jonc.simulation.stages import Tick
 from jonc.simulation.stream import Stream, check_stream
-from jonc.simulation.world import World, checked_world
+from jonc.simulation.world import State, World
 
 # Folded into a trial's key, so that the data are independent of whatever the controller draws from that key.
 _DATA, _WORLD, _FORECAST = 0x6A6F6E63, 0x6A6F6E64, 0x6A6F6E66
+_KEYWORDS = "x1", "u0", "noise", "plant", "state_limits", "forecast", "delay"
 
 
 class Scenario(eqx.Module):
@@ -61,6 +63,7 @@ class Scenario(eqx.Module):
         model: A nonlinear model, which `rivals` and experiment files give to `MPC`. The default is None.
         forecast: What controllers are told of the steps to come. The default is None.
         delay: The steps by which inputs arrive late. The default is 0.
+        u0: The input that was held before step 0, a number or [M]. The default, None, is 0.
 
     Raises:
         ValueError: If shapes or horizons disagree, or the bank is not certified for `system`.
@@ -87,6 +90,7 @@ class Scenario(eqx.Module):
     model: Plant | None
     forecast: Forecast | None
     delay: int = eqx.field(static=True)
+    u0: Float[Array, " M"] | None
     _bank_suits_plant: bool | None = eqx.field(static=True, repr=False, init=False)  # None if they are traced
 
     def __init__(
@@ -106,6 +110,7 @@ class Scenario(eqx.Module):
         model: Plant | None = None,
         forecast: Forecast | None = None,
         delay: int = 0,
+        u0: Numbers | None = None,
     ) -> None:
         check_system(system)
         check_uses((costs, disturbances, noise, plant, x1, forecast))
@@ -124,14 +129,16 @@ class Scenario(eqx.Module):
             floats_as_arrays(as_pytree(part), jax.random.key(0), self.horizon) if _is_generator(part) else part
             for part in parts
         )
+        given = Conditions(x1, u0, noise, plant, state_limits, forecast, delay)
+        fixed = _undrawn(given).checked(system, self.horizon, signals=True)
         self.x1 = _drawing(x1, lambda x1: initial_state(system, x1)) if callable(x1) else initial_state(system, x1)
-        fixed_plant = None if callable(plant) else plant
-        world = checked_world(system, self.horizon, fixed_plant, noise, state_limits, forecast, delay)
-        self.forecast, self.delay = world.forecast, world.delay
         self.plant = (
-            _drawing(plant, lambda one: checked_plant(one, system, self.horizon)) if callable(plant) else world.plant
+            _drawing(plant, lambda one: checked_plant(one, system, self.horizon)) if callable(plant) else fixed.plant
         )
-        self.noise, self.state_limits, self.disturbance_limits = world.noise, state_limits, disturbance_limits
+        if callable(x1) and isinstance(one := example_plant(self), HiddenPlant) and one.x1 is not None:
+            raise ValueError("x1 is drawn, but the HiddenPlant has an x1 of its own; draw that one, or leave it out.")
+        self.u0, self.noise, self.forecast, self.delay = fixed.u0, fixed.noise, fixed.forecast, fixed.delay
+        self.state_limits, self.disturbance_limits = state_limits, disturbance_limits
         if disturbance_limits is not None:
             check_set("disturbance_limits", disturbance_limits, system.state_size)
         if model is not None:
@@ -186,16 +193,26 @@ def _bank_suits_plant(scenario: Scenario) -> bool | None:
     return suits(bank, plant) if checks.is_concrete(bank, plant) else None
 
 
-def start_and_world(scenario: Scenario, key: PRNGKeyArray) -> tuple[Float[Array, " N"], World]:
-    """One trial's first state and true plant. They have keys of their own, and leave its other data as they are."""
-    x1, plant, noise, forecast = with_shared_keys((scenario.x1, scenario.plant, scenario.noise, scenario.forecast), key)
-    rest = forecast, jax.random.fold_in(key, _FORECAST) if signals_in(forecast) else None, scenario.delay
-    if not (callable(x1) or callable(plant) or signals_in((plant, noise))):
-        return x1, World(plant, noise, scenario.state_limits, None, *rest)
-    keys = jax.random.split(jax.random.fold_in(key, _WORLD), 4)
-    x1 = initial_state(scenario.system, x1(keys[0])) if callable(x1) else x1
-    plant = with_shared_keys(plant(keys[1]), key) if callable(plant) else plant
-    return x1, World(plant, noise, scenario.state_limits, keys[2:], *rest)
+def conditions_of(scenario: Scenario, key: PRNGKeyArray) -> Conditions:
+    """One trial's start, true plant and so on. They have keys of their own, and leave its other data as they are."""
+    given, keys = with_shared_keys(_given(scenario), key), jax.random.split(jax.random.fold_in(key, _WORLD), 4)
+    x1 = initial_state(scenario.system, given.x1(keys[0])) if callable(given.x1) else given.x1
+    plant = with_shared_keys(given.plant(keys[1]), key) if callable(given.plant) else given.plant
+    return dataclasses.replace(given, x1=x1, plant=plant, keys=(keys[2], keys[3], jax.random.fold_in(key, _FORECAST)))
+
+
+def example_plant(scenario: Scenario) -> TruePlant | None:
+    """The true plant or, if it is drawn, one with its kind and shapes."""
+    return eqx.filter_eval_shape(scenario.plant, checks.seeded(0)) if callable(scenario.plant) else scenario.plant
+
+
+def _given(scenario: Scenario) -> Conditions:
+    return Conditions(**{name: getattr(scenario, name) for name in _KEYWORDS})
+
+
+def _undrawn(given: Conditions) -> Conditions:
+    x1, plant = (None if callable(part) else part for part in (given.x1, given.plant))
+    return dataclasses.replace(given, x1=x1, plant=plant)
 
 
 def trial_key(key: PRNGKeyArray, trial: Int[ArrayLike, ""]) -> PRNGKeyArray:
@@ -216,9 +233,17 @@ def trial_key(key: PRNGKeyArray, trial: Int[ArrayLike, ""]) -> PRNGKeyArray:
 
 def setup_of(scenario: Scenario, blank_cost: Costs | None = None) -> Setup:
     checks.require_type("scenario", scenario, Scenario, "a jonc.Scenario")
-    x1 = initial_state(scenario.system, None) if callable(scenario.x1) else scenario.x1
-    blank_cost = blank_cost or blank_step(_example(scenario)[0])
-    return expected_setup(scenario.system, x1, scenario.horizon, blank_cost, scenario.delay, scenario.plant)
+    given = _undrawn(_given(scenario))
+    given = dataclasses.replace(given, x1=viewed_start(given.plant, initial_state(scenario.system, given.x1)))
+    return expected_setup(scenario.system, given, scenario.horizon, blank_cost or blank_step(_example(scenario)[0]))
+
+
+@fresh_jit
+def begun(scenario: Scenario, key: PRNGKeyArray) -> tuple[World, State, Tick]:
+    """The world of the trial with this `key`, at step 0, to be stepped by hand."""
+    scenario = checks.in_working_precision(scenario)
+    world = World.of(scenario.system, scenario.stream(key), checks.in_working_precision(conditions_of(scenario, key)))
+    return world, *world.init()
 
 
 @fresh_jit
@@ -228,18 +253,16 @@ def _sample(scenario: Scenario, key: PRNGKeyArray) -> tuple[Costs, Float[Array, 
 
 @fresh_jit
 def _conditions(scenario: Scenario, key: PRNGKeyArray) -> dict[str, Any]:
-    x1, world = start_and_world(checks.in_working_precision(scenario), key)
-    (sources, rows, first), steps = world.start(), jnp.arange(scenario.horizon, dtype=jnp.int32)
-    varying, later = loops.scan(lambda sources, this: world.draw(sources, *this), sources, (rows, steps))[1]
-    plant = None if world.plant is None else world.plant_with(scenario.system, varying)
-    noise = None if first is None else jnp.concatenate([first[None], later])
-    found: dict[str, Any] = {"x1": x1, "noise": noise, "plant": plant, "state_limits": world.state_limits}
-    if (forecast := world.forecast) is not None:
-        if signals_in(forecast):
-            errors = Foresight(forecast, scenario.stream(key), world.forecast_key).errors()
-            forecast = eqx.tree_at(lambda forecast: forecast.error, forecast, errors)
-        found["forecast"] = forecast
-    return found | ({"delay": world.delay} if world.delay else {})
+    given, T = conditions_of(checks.in_working_precision(scenario), key), scenario.horizon
+    plant, noise, error = (source.arrays(steps) for source, steps in zip(given.sources(), (T, T + 1, T), strict=True))
+    x1, forecast = (
+        viewed_start(given.plant, given.x1),
+        given.forecast and dataclasses.replace(given.forecast, error=error),
+    )
+    plant = plant and eqx.tree_at(dynamics_of, given.plant, plant)
+    optional = {"forecast": forecast, "delay": given.delay or None, "u0": given.u0}
+    found = {"x1": x1, "noise": noise, "plant": plant, "state_limits": given.state_limits}
+    return found | {name: value for name, value in optional.items() if value is not None}
 
 
 def _drawing(fn: Callable[[PRNGKeyArray], Any], check: Callable[[Any], Any]) -> Callable[[PRNGKeyArray], Any]:

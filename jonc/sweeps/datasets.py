@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from jonc.simulation.monte_carlo import Moments
+from jonc.numerics.moments import Moments
 from jonc.status import Status
 from jonc.sweeps.study import Cell, Piece, Store, Study, choice_of, marks
 

@@ -14,8 +14,8 @@ from jaxtyping import PRNGKeyArray
 from jonc import checks, limits
 from jonc.analysis.regret import Benchmark
 from jonc.controllers.controller import Controller
+from jonc.controllers.suitability import require_suited
 from jonc.simulation.monte_carlo import Metric
-from jonc.simulation.rollout import require_suited
 from jonc.simulation.scenario import Scenario, rechecked, setup_of
 from jonc.status import warn_about
 from jonc.sweeps.buffers import Snapshots

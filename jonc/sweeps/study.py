@@ -16,10 +16,10 @@ from jaxtyping import PRNGKeyArray
 from jonc import checks, limits
 from jonc.analysis.regret import Benchmark, check_benchmark
 from jonc.controllers.controller import Controller
+from jonc.controllers.suitability import require_suited
 from jonc.problem.costs import Costs
 from jonc.problem.drawn import is_signal, signals_in
 from jonc.simulation.monte_carlo import Metric, floats_per_trial
-from jonc.simulation.rollout import require_suited
 from jonc.simulation.scenario import Scenario, setup_of
 from jonc.sweeps.buffers import copied
 from jonc.sweeps.entrants import Entrant

@@ -24,7 +24,8 @@ def summarise(
 ) -> pd.DataFrame:
     """A table of results, with a row for each controller at each point of the grid, and 95% intervals.
 
-    Trials that diverged are counted, and left out of the means. In the tail they count as infinitely costly.
+    Trials that diverged are counted, and left out of the means. In the tail they count as infinitely costly. It warns
+    where the costliest twentieth of the other trials make over half of a mean cost.
 
     | column | what it holds |
     | --- | --- |
@@ -75,6 +76,7 @@ def summarise(
     cost, ruinous = np.where(sound, cost, np.nan), np.where(diverged, np.inf, cost)
 
     columns = _mean("cost", cost)
+    _warn_of_outliers(cost, [data[dim] for dim in dims])
     # A controller that diverged on some trials is not the best, however it did on the rest.
     axis, ranked = dims.index("controller"), np.where(diverged.any(axis=-1), np.inf, columns["cost"])
     columns |= _mean("excess", cost - np.take_along_axis(cost, ranked.argmin(axis, keepdims=True)[..., None], axis))
@@ -100,6 +102,20 @@ def summarise(
 
 def _mean(name: str, values: np.ndarray) -> Columns:
     return dict(zip((name, f"{name}_ci"), intervals.mean(values), strict=True))
+
+
+def _warn_of_outliers(cost: np.ndarray, axes: list[xr.DataArray]) -> None:
+    """A trial can blow up and stay below the test of divergence, which has to be sure. This test needs no scale."""
+    sizes, count = -np.sort(-np.nan_to_num(np.abs(cost))), (~np.isnan(cost)).sum(axis=-1, keepdims=True)
+    few = np.arange(cost.shape[-1]) < np.maximum(count // 20, count >= 10)
+    for place in np.argwhere(swayed := (sizes * few).sum(axis=-1) > sizes.sum(axis=-1) / 2)[:1]:
+        row, at = ", ".join(f"{axis.name} {axis.values[i]}" for axis, i in zip(axes, place, strict=True)), tuple(place)
+        warnings.warn(
+            f"In {swayed.sum()} of {swayed.size} rows, a few trials make most of the mean cost, so its interval may "
+            f"mislead. For {row}, the costliest {few[at].sum()} of {count[at][0]} do, and the median is "
+            f"{np.nanmedian(cost[at]):.3g}. Look at worst_trial, and give quantiles=.",
+            stacklevel=3,
+        )
 
 
 def _bounded(name: str, found: intervals.Bounded) -> Columns:

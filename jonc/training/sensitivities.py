@@ -11,10 +11,11 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 from jonc import checks
 from jonc.controllers.controller import Controller
 from jonc.controllers.domains import Leaves, Selection, Where, with_leaves
+from jonc.controllers.suitability import require_suited
+from jonc.numerics.moments import Moments
 from jonc.runtime import dispatch
 from jonc.runtime.engines import over_trials
-from jonc.simulation.monte_carlo import Metric, Moments
-from jonc.simulation.rollout import require_suited
+from jonc.simulation.monte_carlo import Metric
 from jonc.simulation.scenario import Scenario, rechecked, setup_of
 from jonc.status import warn_about
 from jonc.training import smoothing as pairs

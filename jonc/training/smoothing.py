@@ -16,9 +16,9 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 from jonc import checks
 from jonc.controllers.controller import Controller
 from jonc.controllers.domains import RANGES, Leaves, Selection, constrained, domains, leaves_of, with_leaves
+from jonc.numerics.moments import Moments
 from jonc.runtime import dispatch
 from jonc.runtime.engines import over_trials
-from jonc.simulation.monte_carlo import Moments
 from jonc.simulation.scenario import trial_key
 from jonc.training.objectives import Objective, influences
 from jonc.training.slopes import Estimator, Task, summed

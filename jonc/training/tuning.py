@@ -16,11 +16,11 @@ from jonc import checks
 from jonc.controllers.controller import Controller
 from jonc.controllers.domains import Leaves, Selection, Where, rebuilt, unconstrained
 from jonc.controllers.policy import Policy
+from jonc.controllers.suitability import require_suited
 from jonc.numerics import loops
 from jonc.numerics.linalg import ratio
 from jonc.runtime.progress import progress_bar
 from jonc.simulation.monte_carlo import Metric, monte_carlo
-from jonc.simulation.rollout import require_suited
 from jonc.simulation.scenario import Scenario, setup_of
 from jonc.status import Status
 from jonc.training.objectives import Objective, check_objective

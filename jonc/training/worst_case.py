@@ -13,10 +13,11 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from jonc import checks
 from jonc.checks import Numbers
 from jonc.controllers.controller import Controller
+from jonc.controllers.suitability import expected_setup, require_suited
 from jonc.numerics import loops
 from jonc.numerics.linalg import norm, ratio
+from jonc.problem.conditions import Conditions
 from jonc.problem.costs import Cost, Costs, Quadratic, blank_step
-from jonc.problem.drawn import signals_in
 from jonc.problem.forecast import Forecast
 from jonc.problem.plant import TruePlant
 from jonc.problem.polytopes import Limits, excess, limits_at
@@ -26,9 +27,8 @@ from jonc.runtime import chunks, dispatch
 from jonc.runtime.chunks import Work
 from jonc.runtime.engines import over_trials
 from jonc.runtime.traces import fresh_jit
-from jonc.simulation.rollout import expected_setup, require_suited, simulate
+from jonc.simulation.rollout import simulate
 from jonc.simulation.stream import Stream, recorded_stream
-from jonc.simulation.world import World, checked_world
 from jonc.status import warn_about
 
 Trace = Float[Array, "T N"]
@@ -64,6 +64,7 @@ def worst_case(
     state_limits: Limits | None = None,
     forecast: Forecast | None = None,
     delay: int = 0,
+    u0: Numbers | None = None,
 ) -> WorstCase:
     """Search for the disturbances, or the targets, that cost a controller most.
 
@@ -89,6 +90,7 @@ def worst_case(
             default is None.
         forecast: What the controller is told of the steps to come. The default is None.
         delay: The steps by which inputs arrive late. The default is 0.
+        u0: The input that was held before step 0, a number or [M]. The default, None, is 0.
 
     Returns:
         The worst `.costs` and `.disturbances`, which `rollout` replays with the same key, and their `.total_cost` and
@@ -112,7 +114,8 @@ def worst_case(
     stream = recorded_stream(system, costs, disturbances)
     if horizon not in (None, stream.horizon):
         raise ValueError(f"The horizons disagree: horizon is {horizon}, and the disturbances have {stream.horizon}.")
-    require_suited(controller, expected_setup(system, x1, stream.horizon, blank_step(costs), delay, plant), costs)
+    conditions = Conditions(x1, u0, noise, plant, state_limits, forecast, delay).checked(system, stream.horizon)
+    require_suited(controller, expected_setup(system, conditions, stream.horizon, blank_step(costs)), costs)
     if over not in ("disturbances", "targets"):
         raise ValueError(f"over must be 'disturbances' or 'targets', but is {over!r}.")
     if bound is not None and energy is None:
@@ -123,12 +126,9 @@ def worst_case(
     else:
         raise ValueError("Give exactly one of bound=, for each step, and energy=, for the whole trace.")
 
-    if signals_in((noise, plant, forecast)):
-        raise TypeError("Signals need a Scenario; draw their values with `**scenario.conditions(key)`.")
-    world = checked_world(system, stream.horizon, plant, noise, state_limits, forecast, delay)
-    search = _Search(system, controller, stream, x1, key, world, limit, over, checks.count("steps", steps))
+    search = _Search(system, controller, stream, conditions, key, limit, over, checks.count("steps", steps))
     stream, history = _searched(checks.in_working_precision(search), checks.count("starts", starts))
-    run = simulate(system, controller, stream, x1, key, False, world)
+    run = simulate(system, controller, stream, conditions, key)
     warn_about(run.status)
     return WorstCase(stream.costs, jnp.asarray(stream.disturbances), run.total_cost, history, run.violation)
 
@@ -150,9 +150,8 @@ class _Search(eqx.Module):
     system: LinearSystem
     controller: Controller
     stream: Stream
-    x1: Array
+    conditions: Conditions
     key: PRNGKeyArray
-    world: World
     limit: ConvexSet
     over: str = eqx.field(static=True)
     steps: int = eqx.field(static=True)
@@ -160,12 +159,9 @@ class _Search(eqx.Module):
     def harm(self, trace: Float[Array, " T*N"]) -> Float[Array, ""]:
         """The total cost, or the excess. A trace that makes the run diverge is the worst of all."""
         stream = _with(self.stream, trace.reshape(self.stream.disturbances.shape), self.over)
-        run, limits = (
-            simulate(self.system, self.controller, stream, self.x1, self.key, False, self.world, True),
-            self.world.state_limits,
-        )
+        run = simulate(self.system, self.controller, stream, self.conditions, self.key, for_gradients=True)
         total, steps = run.total_cost, jnp.arange(1, len(run.states))
-        if limits is not None:
+        if (limits := self.conditions.state_limits) is not None:
             total = jax.vmap(lambda t, x: excess(limits_at(limits, t), x))(steps, run.states[1:]).max()
         return jnp.where(jnp.isnan(total), jnp.inf, total)
 

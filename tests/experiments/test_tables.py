@@ -201,3 +201,29 @@ def test_a_file_states_forecasts_prices_schedules_and_real_actuators(tmp_path):
             [found["total_cost"][0], found["violation"][0]], [expected.total_cost, expected.violation]
         )
         assert (found["total_cost"][0] == found["total_cost"][1]) == (name == "pid")
+
+
+HIDDEN = """
+format = 1
+precision = "float64"
+horizon = 15
+trials = 2
+benchmarks = ["clairvoyant"]
+bank = { gains = [[[0]]] }
+costs = { target = 3, R = 0.1 }
+plant = { A = [[0.5]], B = [[1]], time = "discrete", u0 = 1, limits = { low = 0, high = 4 } }
+true_plant = { A = [[0.5, 1], [0, 0.5]], B = [[0], [0.5]], time = "discrete", view = [[1, 0]], x1 = [2, 1] }
+controllers.pid = { kind = "pid", kp = 0.2, ki = 0.1 }
+grid = { "true_plant.error" = [0, 0.1] }
+"""
+
+
+def test_a_file_states_a_held_input_and_a_plant_with_hidden_states(tmp_path):
+    (tmp_path / "e.toml").write_text(HIDDEN)
+    assert not jonc_here("run", tmp_path / "e.toml", "--out", tmp_path / "out")
+    results = jonc.load_results(tmp_path / "out").sel(controller="pid")
+    model, costs = jonc.LinearSystem([[0.5]], [[1]]), jonc.Quadratic([[1]], 3, [[0.1]])
+    plant = jonc.HiddenPlant(jonc.LinearSystem([[0.5, 1], [0, 0.5]], [[0], [0.5]]), [[1, 0]], x1=[2, 1])
+    expected = jonc.rollout(model, jonc.PID(0.2, 0.1), costs, np.zeros((15, 1)), plant=plant, u0=1)
+    np.testing.assert_allclose(results.total_cost.sel(error=0), float(expected.total_cost), rtol=1e-9)
+    assert np.ptp(results.total_cost.sel(error=0.1).values) > 0 and (results.regret > 0).all()

@@ -7,7 +7,7 @@ add a dither of random sign, which shrinks as t^(−1/4)
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -16,10 +16,10 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from jonc import checks
 from jonc.checks import Numbers
-from jonc.controllers.controller import AroundGain, Controller, Setup, Step, require_state
+from jonc.controllers.controller import Controller, Setup, Step, require_state
 from jonc.controllers.quadratics import first_design
 from jonc.controllers.wrappers.regression import Regression
-from jonc.controllers.wrappers.wrapper import Wrapper
+from jonc.controllers.wrappers.wrapper import Wrapped, Wrapper
 from jonc.gains import riccati
 from jonc.gains.lqr import Stabilised
 from jonc.numerics import loops, noise
@@ -116,26 +116,26 @@ class Adaptive(Wrapper):
             raise ValueError("Adaptive cannot learn under a delay. Write the late inputs as states of the plant.")
         self.inner.check(_with_model(setup, self.system))
 
-    def init(self, setup: Setup, key: PRNGKeyArray) -> tuple[_Learner, Any]:
+    def init(self, setup: Setup, key: PRNGKeyArray) -> Wrapped[_Learner]:
         model, N = Stabilised(self.system, self._gain), self.system.state_size
         regression = Regression.about(model.A, model.B, instruments=self.instruments)
         inner, seed = self.build(model), noise.seed_of(jax.random.fold_in(key, _DITHER))
         dither, echo = self._dither(regression, seed, jnp.int32(0)), jnp.zeros(N) if self.instruments else None
         own = _Learner(regression, model, Carried(inner), seed, dither, echo)
-        return own, inner.init(_with_model(setup, model), key)
+        return Wrapped(own, inner.init(_with_model(setup, model), key))
 
-    def foresee(self, state: tuple[_Learner, Any], outlook: Outlook) -> tuple[_Learner, Any]:
-        return state[0], state[0].built.value.foresee(state[1], outlook)
+    def foresee(self, state: Wrapped[_Learner], outlook: Outlook) -> Wrapped[_Learner]:
+        return state._replace(inner=state.own.built.value.foresee(state.inner, outlook))
 
-    def replan(self, state: tuple[_Learner, Any]) -> tuple[_Learner, Any]:
-        return state[0], state[0].built.value.replan(state[1])
+    def replan(self, state: Wrapped[_Learner]) -> Wrapped[_Learner]:
+        return state._replace(inner=state.own.built.value.replan(state.inner))
 
-    def act(self, state: tuple[_Learner, Any], x: Float[Array, " N"]) -> Float[Array, " M"]:
-        return state[0].built.value.act(state[1], x) + state[0].dither
+    def act(self, state: Wrapped[_Learner], x: Float[Array, " N"]) -> Float[Array, " M"]:
+        return state.own.built.value.act(state.inner, x) + state.own.dither
 
-    def update(self, state: tuple[_Learner, Any], step: Step) -> tuple[_Learner, Any]:
-        own, last, N = state[0], state[0].built.value, len(step.x)
-        start, echo = last.gain if isinstance(last, AroundGain) else own.model.gain, own.echo
+    def update(self, state: Wrapped[_Learner], step: Step) -> Wrapped[_Learner]:
+        own, last, N = state.own, state.own.built.value._feedback_gain(), len(step.x)
+        start, echo = own.model.gain if last is None else last, own.echo
         instruments = None if echo is None else jnp.concatenate([echo, own.dither])
         regression = own.regression.after(jnp.concatenate([step.x, step.u]), step.next_x, instruments)
         echo = None if echo is None else own.model.step(echo, own.dither - matvec(own.model.gain, echo))
@@ -146,13 +146,13 @@ class Adaptive(Wrapper):
         inner = self.build(model := loops.chosen(stabilised, estimate, own.model))
         dither = self._dither(regression, own.seed, step.t + 1)
         later = _Learner(regression, model, Carried(inner), own.seed, dither, echo)
-        return later, inner.update(inner.remodel(state[1], model), step)
+        return Wrapped(later, inner.update(inner.remodel(state.inner, model), step))
 
-    def info(self, state: tuple[_Learner, Any]) -> AdaptiveInfo:
-        return AdaptiveInfo(state[0].model.A, state[0].model.B, state[0].built.value.info(state[1]))
+    def info(self, state: Wrapped[_Learner]) -> AdaptiveInfo:
+        return AdaptiveInfo(state.own.model.A, state.own.model.B, state.own.built.value.info(state.inner))
 
-    def status(self, state: tuple[_Learner, Any]) -> Int[Array, ""]:
-        return state[0].built.value.status(state[1])
+    def status(self, state: Wrapped[_Learner]) -> Int[Array, ""]:
+        return state.own.built.value.status(state.inner)
 
     def _dither(self, regression: Regression, seed: noise.Seed, t: Int[Array, ""]) -> Float[Array, " M"]:
         M = self.system.input_size

@@ -7,7 +7,6 @@ itself a fully observed plant, under an oblivious disturbance, and the inner con
 """
 
 import dataclasses
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -16,22 +15,19 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jonc import checks
 from jonc.checks import Numbers
-from jonc.controllers.affine import Affine
-from jonc.controllers.controller import Controller, Setup, Step
-from jonc.controllers.wrappers.predicted import Predicted
-from jonc.controllers.wrappers.wrapper import Wrapper
+from jonc.controllers.controller import Controller, Setup, Step, in_transit
+from jonc.controllers.wrappers.wrapper import Wrapped, Wrapper
 from jonc.gains.kalman import drift_directions, kalman_gain
-from jonc.numerics.linalg import matmul, matvec
-from jonc.numerics.solvers import solve, solve_semidefinite
+from jonc.numerics.linalg import matvec
+from jonc.problem.delays import DelayLine
 from jonc.problem.system import LinearSystem, initial_state
 
 
 class _Filter(eqx.Module):
     system: LinearSystem
     estimate: Float[Array, " N"]
-    drift: Float[Array, " n"] | None = None
-    sent: Float[Array, "delay M"] | None = None  # inputs that have not arrived, the oldest first
-    cancelling: Float[Array, "M n"] | None = None
+    drift: Float[Array, " n"] | None
+    line: DelayLine
 
 
 class Observed(Wrapper):
@@ -41,7 +37,7 @@ class Observed(Wrapper):
 
     With `drift`, it also estimates a slowly changing disturbance, so that a constant push or a wrong gain leaves no
     steady error in the outputs. A controller that learns, such as `MPC`, then removes the disturbance by itself.
-    Around `Affine` or `LQR`, which do not, the filter cancels it. Both also hold through `Predicted`.
+    `Affine` and `LQR`, which do not, cancel the estimate. Both also hold through other wrappers.
 
     Args:
         system: The model, whose `C` gives the sensors.
@@ -92,25 +88,24 @@ class Observed(Wrapper):
             estimate = checks.held(prior + gain[:N] @ (y - C @ prior))
         self.inner.check(_as_measured_in_full(setup, estimate))
 
-    def init(self, setup: Setup, key: PRNGKeyArray) -> tuple[_Filter, Any]:
-        system, E, late = setup.system, self._directions, setup.delay - setup.ahead
-        sent = jnp.zeros((late, system.input_size)) if late > 0 else None
-        prior = _Filter(system, self.x1, None if E is None else jnp.zeros(E.shape[1]), sent, self._cancelling(system))
-        own = self._corrected(prior, setup.x1, setup.lost)
-        return own, self.inner.init(_as_measured_in_full(setup, own.estimate), key)
+    def init(self, setup: Setup, key: PRNGKeyArray) -> Wrapped[_Filter]:
+        drift = None if self._directions is None else jnp.zeros(self._directions.shape[1])
+        own = self._corrected(_Filter(setup.system, self.x1, drift, in_transit(setup)), setup.x1, setup.lost)
+        return Wrapped(own, self.inner.init(_as_measured_in_full(setup, own.estimate, self._push(own)), key))
 
-    def act(self, state: tuple[_Filter, Any], x: Float[Array, " P"]) -> Float[Array, " M"]:
-        own, u = state[0], self.inner.act(state[1], state[0].estimate)
-        return u if own.cancelling is None or own.drift is None else u - matvec(own.cancelling, own.drift)
+    def act(self, state: Wrapped[_Filter], x: Float[Array, " P"]) -> Float[Array, " M"]:
+        return self.inner.act(state.inner, state.own.estimate)
 
-    def update(self, state: tuple[_Filter, Any], step: Step) -> tuple[_Filter, Any]:
-        own, E = state[0], self._directions
-        u, sent = (step.u, None) if own.sent is None else (own.sent[0], jnp.vstack([own.sent[1:], step.u]))
-        predicted = own.system.step(own.estimate, u, 0.0 if E is None or own.drift is None else matvec(E, own.drift))
-        later = self._corrected(dataclasses.replace(own, estimate=predicted, sent=sent), step.next_x, step.lost)
-        drift = None if E is None or later.drift is None else matvec(E, later.drift)
-        seen = dataclasses.replace(step, x=own.estimate, next_x=later.estimate, lost=None, drift=drift)
-        return later, self.inner.update(state[1], seen)
+    def update(self, state: Wrapped[_Filter], step: Step) -> Wrapped[_Filter]:
+        own, push = state.own, self._push(state.own)
+        line, u = own.line.step(step.u)
+        predicted = own.system.step(own.estimate, u, 0.0 if push is None else push)
+        later = self._corrected(dataclasses.replace(own, estimate=predicted, line=line), step.next_x, step.lost)
+        seen = dataclasses.replace(step, x=own.estimate, next_x=later.estimate, lost=None, drift=self._push(later))
+        return Wrapped(later, self.inner.update(state.inner, seen))
+
+    def _push(self, own: _Filter) -> Float[Array, " N"] | None:
+        return None if self._directions is None or own.drift is None else matvec(self._directions, own.drift)
 
     def _corrected(self, prior: _Filter, y: Float[Array, " P"], lost: Bool[Array, " P"] | None) -> _Filter:
         innovation, N = y - prior.system.measure(prior.estimate), len(self.x1)
@@ -118,18 +113,7 @@ class Observed(Wrapper):
         drift = None if prior.drift is None else prior.drift + change[N:]
         return dataclasses.replace(prior, estimate=prior.estimate + change[:N], drift=drift)
 
-    def _cancelling(self, system: LinearSystem) -> Float[Array, "M n"] | None:
-        """The input that undoes each drift's steady effect on the outputs, under a fixed gain."""
-        law = self.inner.inner if isinstance(self.inner, Predicted) else self.inner
-        if self._directions is None or not isinstance(law, Affine):
-            return None
-        N, M = system.B.shape
-        settled = solve(jnp.eye(N) - system.closed_loop(law.gain), jnp.hstack([system.B, self._directions]))
-        effects = settled if system.C is None else matmul(system.C, settled)
-        products = matmul(effects[:, :M].T, effects)
-        return solve_semidefinite(products[:, :M], products[:, M:])
 
-
-def _as_measured_in_full(setup: Setup, estimate: Float[Array, " N"]) -> Setup:
+def _as_measured_in_full(setup: Setup, estimate: Float[Array, " N"], drift: Array | None = None) -> Setup:
     system = eqx.tree_at(lambda system: system.C, setup.system, None, is_leaf=lambda leaf: leaf is None)
-    return dataclasses.replace(setup, system=system, x1=estimate, lost=None)
+    return dataclasses.replace(setup, system=system, x1=estimate, lost=None, drift=drift, sensors=setup.system.C)

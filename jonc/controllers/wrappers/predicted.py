@@ -16,10 +16,11 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jonc import checks, limits
 from jonc.controllers.controller import Controller, Setup, Step, require_state
-from jonc.controllers.wrappers.wrapper import Wrapper
+from jonc.controllers.wrappers.wrapper import Wrapped, Wrapper
 from jonc.numerics import loops
-from jonc.numerics.linalg import dot, matmul, matvec
+from jonc.numerics.linalg import dot, matmul
 from jonc.problem.costs import Quadratic
+from jonc.problem.delays import DelayLine
 from jonc.problem.forecast import Outlook
 from jonc.problem.system import LinearSystem, check_system
 
@@ -28,7 +29,7 @@ _RATE = 0.1  # of the forecast's running mean
 
 class _Predictor(NamedTuple):
     powers: Float[Array, "N (d+1)*N"]  # Aᵈ to A⁰, side by side
-    sent: Float[Array, "d M"]  # the oldest first
+    line: DelayLine
     expected: Float[Array, "d N"]  # the forecast for the d steps after this one
     usual: Float[Array, "d N"]  # its running mean
     shown: Float[Array, " N"]
@@ -71,15 +72,15 @@ class Predicted(Wrapper):
         checks.require_shape("the B of Predicted's model", self.system.B.shape, setup.system.B.shape, "the plant's")
         self.inner.check(dataclasses.replace(setup, ahead=setup.ahead + self.delay))
 
-    def init(self, setup: Setup, key: PRNGKeyArray) -> tuple[_Predictor, Any]:
-        (N, M), A, d = self.system.B.shape, self.system.A, self.delay
+    def init(self, setup: Setup, key: PRNGKeyArray) -> Wrapped[_Predictor]:
+        N, A, d = self.system.state_size, self.system.A, self.delay
         powers = loops.scan(lambda power, _: (matmul(A, power), power), jnp.eye(N), length=d + 1, reverse=True)[1]
-        none = jnp.zeros((d, N))
-        own = _Predictor(jnp.hstack(list(powers)), jnp.zeros((d, M)), none, none, matvec(powers[0], setup.x1))
-        return own, self.inner.init(dataclasses.replace(setup, x1=own.shown, ahead=setup.ahead + d), key)
+        powers, line, none = powers.swapaxes(0, 1).reshape(N, -1), DelayLine.holding(setup.u0, d), jnp.zeros((d, N))
+        own = _Predictor(powers, line, none, none, self._predicted(powers, setup.x1, line, none))
+        return Wrapped(own, self.inner.init(dataclasses.replace(setup, x1=own.shown, ahead=setup.ahead + d), key))
 
-    def foresee(self, state: tuple[_Predictor, Any], outlook: Outlook) -> tuple[_Predictor, Any]:
-        own, costs, w, d = state[0], outlook.costs, outlook.disturbances, self.delay
+    def foresee(self, state: Wrapped[_Predictor], outlook: Outlook) -> Wrapped[_Predictor]:
+        own, costs, w, d = state.own, outlook.costs, outlook.disturbances, self.delay
         if w is not None:
             own = own._replace(expected=jnp.pad(w, ((0, d), (0, 0)))[1 : d + 1])
         leads = np.arange(max(outlook.steps - d, 1))
@@ -87,18 +88,23 @@ class Predicted(Wrapper):
         if isinstance(costs, Quadratic) and costs.cross is None:  # an input is paid for when it is sent
             paid = costs.at(leads)
             later = eqx.tree_at(_on_inputs, later, _on_inputs(paid), is_leaf=lambda leaf: leaf is None)
-        return own, self.inner.foresee(state[1], Outlook(later, None if w is None or len(w) <= d else w[d:]))
+        return Wrapped(
+            own, self.inner.foresee(state.inner, Outlook(later, None if w is None or len(w) <= d else w[d:]))
+        )
 
-    def act(self, state: tuple[_Predictor, Any], x: Float[Array, " N"]) -> Float[Array, " M"]:
-        return self.inner.act(state[1], state[0].shown)
+    def act(self, state: Wrapped[_Predictor], x: Float[Array, " N"]) -> Float[Array, " M"]:
+        return self.inner.act(state.inner, state.own.shown)
 
-    def update(self, state: tuple[_Predictor, Any], step: Step) -> tuple[_Predictor, Any]:
-        own, sent = state[0], jnp.vstack([state[0].sent, step.u])[1:]
+    def update(self, state: Wrapped[_Predictor], step: Step) -> Wrapped[_Predictor]:
+        own, line = state.own, state.own.line.step(step.u)[0]
         usual = own.usual + _RATE * (own.expected - own.usual)
-        pushes = matmul(sent, self.system.B.T) + own.expected + (0 if step.drift is None else step.drift - usual)
-        shown = dot(own.powers, jnp.vstack([step.next_x, pushes]).ravel())
+        w = own.expected + (0 if step.drift is None else step.drift - usual)
+        shown = self._predicted(own.powers, step.next_x, line, w)
         seen = dataclasses.replace(step, x=own.shown, next_x=shown)
-        return own._replace(sent=sent, usual=usual, shown=shown), self.inner.update(state[1], seen)
+        return Wrapped(own._replace(line=line, usual=usual, shown=shown), self.inner.update(state.inner, seen))
+
+    def _predicted(self, powers: Array, x: Array, line: DelayLine, w: Float[Array, "d N"]) -> Float[Array, " N"]:
+        return dot(powers, jnp.vstack([x, matmul(line.sent, self.system.B.T) + w]).ravel())
 
 
 def _on_inputs(costs: Any) -> tuple:

@@ -20,7 +20,7 @@ from jonc import checks, limits
 from jonc.checks import Numbers
 from jonc.controllers.controller import Controller, Setup, Step, require_state
 from jonc.controllers.wrappers.projection import active_rows
-from jonc.controllers.wrappers.wrapper import Wrapper
+from jonc.controllers.wrappers.wrapper import Wrapped, Wrapper
 from jonc.gains import admissible
 from jonc.gains.lqr import host_lqr, host_matrices, lqr_gain, require_stabilising, spectral_radius
 from jonc.numerics.linalg import dot, epsilon, frozen, largest, matmul, matvec
@@ -148,16 +148,16 @@ class Safe(Wrapper):
             raise ValueError("Safe was built in float64, so its margins do not cover float32; build it again.")
         self.inner.check(setup)
 
-    def init(self, setup: Setup, key: PRNGKeyArray) -> tuple[_Governor, Any]:
+    def init(self, setup: Setup, key: PRNGKeyArray) -> Wrapped[_Governor]:
         # The first r must be admissible too, or the guarantee would rest on the projection of the first request.
         region, x = self._set, setup.x1
         first = region.nearest(x, region.centre)
         first = jnp.where(region.holds(x, first, 1), first, region.centre)
-        return _Governor(setup.system, first, jnp.array(False)), self.inner.init(setup, key)
+        return Wrapped(_Governor(setup.system, first, jnp.array(False)), self.inner.init(setup, key))
 
-    def act(self, state: tuple[_Governor, Any], x: Float[Array, " N"]) -> Float[Array, " M"]:
-        region, last, feedback = self._set, state[0].offset, matvec(self.gain, x)
-        asked = jnp.asarray(self.inner.act(state[1], x), float)
+    def act(self, state: Wrapped[_Governor], x: Float[Array, " N"]) -> Float[Array, " M"]:
+        region, last, feedback = self._set, state.own.offset, matvec(self.gain, x)
+        asked = jnp.asarray(self.inner.act(state.inner, x), float)
         checks.require_shape("the inner controller's input", asked.shape, last.shape, "M inputs")
         wanted = jnp.where(largest(jnp.isnan(asked)), last, jnp.clip(asked + feedback, -region.far, region.far))
         nearest = region.nearest(x, wanted)
@@ -165,17 +165,17 @@ class Safe(Wrapper):
         u = jnp.where(accepted, nearest, jnp.where(kept, last, region.centre)) - feedback
         return u if self._fallback is None else jnp.where(accepted | kept, u, self._fallback.project(u))
 
-    def update(self, state: tuple[_Governor, Any], step: Step) -> tuple[_Governor, Any]:
-        own, region = state[0], self._set
+    def update(self, state: Wrapped[_Governor], step: Step) -> Wrapped[_Governor]:
+        own, region = state.own, self._set
         # A recovered r is off by rounding. It is kept only if it passes the check, so that errors never build up.
         offset, w = step.u + matvec(self.gain, step.x), step.next_x - own.system.step(step.x, step.u)
         expected = ~largest(~(jnp.abs(w - self.disturbances.project(w)) <= 2 * region.drift))
         unsafe = own.unsafe | ~expected | ~region.holds(step.x, offset, -3) | largest(jnp.abs(step.x) > region.edge)
         offset = jnp.where(region.holds(step.x, offset, 1), offset, own.offset)
-        return dataclasses.replace(own, offset=offset, unsafe=unsafe), self.inner.update(state[1], step)
+        return Wrapped(dataclasses.replace(own, offset=offset, unsafe=unsafe), self.inner.update(state.inner, step))
 
-    def status(self, state: tuple[_Governor, Any]) -> Int[Array, ""]:
-        return super().status(state) | flag(state[0].unsafe, Status.UNSAFE)
+    def status(self, state: Wrapped[_Governor]) -> Int[Array, ""]:
+        return super().status(state) | flag(state.own.unsafe, Status.UNSAFE)
 
 
 def _require_prompt(system: LinearSystem, delay: int) -> None:
