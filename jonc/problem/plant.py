@@ -114,16 +114,16 @@ def dynamics_of(plant: Any) -> Any:
 
 def viewed_start(plant: TruePlant | None, x1: Float[Array, " N"]) -> Float[Array, " N"]:
     """The first state as the model sees it. `x1` is the run's own, which is 0 where none was given."""
-    if not isinstance(plant, HiddenPlant) or plant.x1 is None:
+    if not isinstance(plant, HiddenPlant):
         return x1
     if not checks.is_concrete(x1, plant.view, plant.x1):
-        return matvec(plant.view, plant.x1)
-    view, z, x = map(checks.to_host, (plant.view, plant.x1, x1))
+        return x1 if plant.x1 is None else matvec(plant.view, plant.x1)
+    view, x = checks.to_host(plant.view), checks.to_host(x1)
+    z = checks.to_host(plant._inverse) @ x if plant.x1 is None else checks.to_host(plant.x1)
     if x.any() and (np.abs(view @ z - x) > 1e-5 * np.abs(view) @ np.abs(z)).any():
-        raise ValueError(
-            f"x1 is {x.tolist()}, but the HiddenPlant's own x1 gives {(view @ z).tolist()}; leave one out."
-        )
-    return checks.held(view @ z)
+        mend = "no state of its own has that view" if plant.x1 is None else "leave one out"
+        raise ValueError(f"x1 is {x.tolist()}, but the HiddenPlant would start from {(view @ z).tolist()}; {mend}.")
+    return x1 if plant.x1 is None else checks.held(view @ z)
 
 
 def split_plant(plant: Dynamics | None) -> tuple[Any, Any]:

@@ -3,8 +3,11 @@
     scale = R (|x₁| + the largest |w| + |B| inputs),        R = the peak of |A / max(1, ρ(A))|ᵗ over the horizon
     diverged = a number is not finite, or the peak of some state is over 1,000 T scales
 
-Feedback that runs away would explain itself. So the inputs count at their peak only while the cost stays within
-1,000 T times that of standing at the start, or one scale from it. After that they count at their first size.
+The inputs count at their peak, unless they are feedback that runs away, which would explain itself. Then they count at
+their first size. There are two signs of that, and a smooth rise from 0, as of a price or a planned move, shows neither:
+
+- A step costs 1,000 T times as much as the start and the disturbances could, where that is not 0.
+- A state is 10⁹ times its scale, and doubles in the last tenth of the run, although nothing that drives it does.
 """
 
 from typing import NamedTuple
@@ -14,19 +17,25 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jonc.numerics import loops
 from jonc.numerics.linalg import frozen, higher, largest, matvec
 from jonc.problem.costs import Costs
 from jonc.simulation.stages import Stage, Tick
 
+_BEYOND_DOUBT = 1e9
+
 
 class _Peaks(NamedTuple):
     state: Float[Array, " n"]
-    disturbance: Float[Array, " n"]
+    drive: Float[Array, " n+1"]  # the disturbances, and the cost of standing at the start
     cost: Float[Array, ""]
-    cost_at_rest: Float[Array, ""]
     inputs: Float[Array, " k"]
-    first_inputs: Float[Array, " k"]
-    jumps: Float[Array, " k"]
+
+
+class _History(NamedTuple):
+    peaks: _Peaks
+    early: _Peaks  # before the last tenth of the run
+    first_inputs: Float[Array, " k"]  # each where it first leaves 0
 
 
 class Divergence(Stage):
@@ -37,31 +46,31 @@ class Divergence(Stage):
     view: Float[Array, "N n"] | None
     start: Tick
     cost: Costs  # of step 0
-    margin: float = eqx.field(static=True)
+    horizon: int = eqx.field(static=True)
     linear: bool = eqx.field(static=True)
-    varies: bool = eqx.field(static=True)  # whether the plant has parameters that change with time
 
-    def init(self, tick: Tick) -> tuple[_Peaks, Tick]:
-        inputs, zero = self._inputs(tick), jnp.zeros(())
-        peaks = _Peaks(jnp.abs(tick.z), jnp.zeros_like(tick.z), zero, zero, inputs, inputs, jnp.zeros_like(inputs))
-        return frozen(peaks), tick
+    def init(self, tick: Tick) -> tuple[_History, Tick]:
+        peaks = _Peaks(jnp.abs(tick.z), jnp.zeros(len(tick.z) + 1), jnp.zeros(()), self._inputs(tick))
+        return frozen(_History(peaks, peaks, peaks.inputs)), tick
 
-    def step(self, peaks: _Peaks, tick: Tick, row: None) -> tuple[_Peaks, Tick]:
+    def step(self, past: _History, tick: Tick, row: None) -> tuple[_History, Tick]:
         start, now = self.start, frozen(tick)
-        w = now.plant.step(start.z, start.u, now.w) - start.z if self.varies else now.w
-        sizes = jnp.abs(now.z), jnp.abs(w), jnp.abs(now.paid), jnp.abs(now.cost(start.x, start.u)), self._inputs(now)
-        # An input's first size is where it leaves 0. That may be rounding noise, so one more such jump replaces it.
-        jumped = (sizes[-1] > self.margin * peaks.inputs) & (peaks.jumps < 2)
-        first = jnp.where(jumped, sizes[-1], peaks.first_inputs)
-        return _Peaks._make([*map(higher, peaks, sizes), first, peaks.jumps + jumped]), tick
+        w = now.w if self.linear else now.plant.step(start.z, start.u, now.w) - start.z  # with its parameters' push
+        sizes = now.z, jnp.append(w, now.cost(start.x, start.u)), now.paid, self._inputs(now)
+        peaks = _Peaks._make(higher(peak, jnp.abs(size)) for peak, size in zip(past.peaks, sizes, strict=True))
+        first = jnp.where(past.peaks.inputs > 0, past.first_inputs, peaks.inputs)
+        return _History(peaks, loops.chosen(now.t <= 0.9 * self.horizon, peaks, past.early), first), tick
 
-    def diverged(self, peaks: _Peaks, x: Float[Array, " N"], total: Float[Array, ""]) -> Bool[Array, ""]:
-        least, most = (self._scale(peaks, inputs) for inputs in (peaks.first_inputs, peaks.inputs))
-        away = least if self.view is None else matvec(jnp.abs(self.view), least)
+    def diverged(self, past: _History, x: Float[Array, " N"], total: Float[Array, ""]) -> Bool[Array, ""]:
+        (peaks, early, first), margin = past, 1e3 * self.horizon
+        driven, least, most = (self._scale(peaks, inputs) for inputs in (0 * first, first, peaks.inputs))
+        away = driven if self.view is None else matvec(jnp.abs(self.view), driven)
         away *= np.geomspace(1, 0.5, len(away))  # unevenly, or a cost on a difference of states could be 0 there
-        at_stake = higher(peaks.cost_at_rest, jnp.abs(self.cost(self.start.x + away, self.start.u)))
-        scale = jnp.where(peaks.cost > self.margin * at_stake, least, most)
-        return ~jnp.isfinite(total) | largest(~jnp.isfinite(x)) | largest(peaks.state > self.margin * scale)
+        at_stake = higher(peaks.drive[-1], jnp.abs(self.cost(self.start.x + away, self.start.u)))
+        costly = (at_stake > 0) & (peaks.cost > margin * at_stake)
+        growing = (peaks.state > _BEYOND_DOUBT * least) & (peaks.state > 2 * early.state)
+        scale = jnp.where(costly | growing & ~largest(peaks.drive > 2 * early.drive), least, most)
+        return ~jnp.isfinite(total) | largest(~jnp.isfinite(x)) | largest(peaks.state > margin * scale)
 
     def _inputs(self, tick: Tick) -> Float[Array, " k"]:
         return jnp.abs(tick.u if self.linear else jnp.concatenate([tick.u, tick.z]))
@@ -69,4 +78,4 @@ class Divergence(Stage):
     def _scale(self, peaks: _Peaks, inputs: Float[Array, " k"]) -> Float[Array, " n"]:
         M = self.B.shape[1]
         pushes = matvec(jnp.abs(self.B), inputs[:M]) + (0 if self.linear else inputs[M:])
-        return matvec(self.response, jnp.abs(self.start.z) + peaks.disturbance + pushes)
+        return matvec(self.response, jnp.abs(self.start.z) + peaks.drive[:-1] + pushes)

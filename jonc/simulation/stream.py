@@ -59,15 +59,11 @@ def recorded_stream(system: LinearSystem, costs: Costs, disturbances: Any) -> St
 
 def check_stream(costs: Costs, disturbances: Float[Array, "T N"] | Drawn, horizon: int, system: LinearSystem) -> None:
     check_costs(costs, system.B.shape)
-    _require_length("costs", costs.horizon, horizon)
+    rows = None if is_signal(disturbances) else disturbances.shape[0]
+    for name, length in ("costs", costs.horizon), ("disturbances", rows):
+        if length not in (None, horizon):
+            raise ValueError(f"The horizons disagree: the {name} have {length} steps, where {horizon} are run.")
     for signal in signals_in((costs, disturbances)):
         signal.require_horizon(horizon)
-    if not isinstance(disturbances, Drawn):
-        _require_length("disturbances", disturbances.shape[0], horizon)
     each = disturbances.shape if is_signal(disturbances) else disturbances.shape[1:]
     checks.require_shape("each step's disturbances", each, (system.state_size,), "one entry for each state")
-
-
-def _require_length(name: str, length: int | None, horizon: int) -> None:
-    if length not in (None, horizon):
-        raise ValueError(f"The horizons disagree: the {name} have {length} steps, where {horizon} are run.")

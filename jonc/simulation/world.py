@@ -4,7 +4,6 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
@@ -43,7 +42,7 @@ class World(eqx.Module):
             start, motion = start._replace(x=matvec(view, z), z=z), stages.HiddenMotion(plant, view, hidden.entry)
         known = true if true and linear else lifted  # the plant's matrices, as far as they are known
         C, cost = lifted.C if known.C is None else known.C, demands.read(demands.start(), start.t)[1][0]
-        response, varies = peak_response(frozen(known.A), stream.horizon), bool(jax.tree.leaves(plant.varying))
+        response = peak_response(frozen(known.A), stream.horizon)
         chain = (
             stages.Actuators((model, true) if true and linear else (model,)),
             stages.Demands(demands),
@@ -53,7 +52,7 @@ class World(eqx.Module):
             given.noise is not None and stages.Noise(noise),
             given.state_limits and stages.Violation(given.state_limits),
             given.forecast and stages.Foresight(demands, errors, given.forecast, stream.horizon),
-            frozen(Divergence(response, known.B, view, start, cost, 1e3 * stream.horizon, linear, varies)),
+            frozen(Divergence(response, known.B, view, start, cost, stream.horizon, linear)),
         )
         return cls(start, tuple(stage for stage in chain if stage))
 

@@ -83,6 +83,12 @@ def test_the_cancelling_of_a_drift_stays_within_safes_limits():
     assert -0.25 - 1e-9 <= run.inputs.min() < -0.24
 
 
+def test_one_predictor_inside_another_is_refused():
+    system = jonc.LinearSystem(A, B)
+    with pytest.raises(ValueError, match="with the whole delay"):
+        jonc.rollout(system, jonc.Predicted(system, jonc.Predicted(system, jonc.Affine(K), 1), 1), COST, W, delay=2)
+
+
 def test_the_predictors_program_does_not_grow_with_its_delay():
     def lines(delay):
         system = jonc.LinearSystem(A, B)

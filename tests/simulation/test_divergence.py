@@ -49,9 +49,10 @@ def loop(seed):
         [rng.normal(size=(N, N)) * 0.4, chain, sparse][seed % 3],
         rng.normal(size=(N, M)) * (rng.random((N, M)) < 0.5),
     )
-    K, kind = rng.normal(size=(M, N)) * rng.choice([0, 0.05, 0.3]), rng.integers(4)
+    K, kind = rng.normal(size=(M, N)) * rng.choice([0, 0.05, 0.3]), rng.integers(5)
     x1, w, target = rng.normal(size=N) * (kind == 0), drive(rng, N) * (kind == 1), drive(rng, N) * (kind == 2)
     plan = target @ rng.normal(size=(N, M)) + np.ones((T, M)) * (kind == 3)
+    plan = drive(rng, M) if kind == 4 else plan
     x, peak = x1, 0
     for t in range(T):
         x = A @ x + B @ (plan[t] - K @ x) + w[t]
@@ -93,6 +94,27 @@ def test_a_step_through_eight_tanks_is_sound_also_in_gymnasium(float32):
     environment = jonc.gym_environment(jonc.Scenario(tanks, costs=cost, horizon=60))
     environment.reset(seed=0)
     assert not any(environment.step(np.ones(1) * (1 if t else 1e-9))[2] for t in range(60))
+
+
+@pytest.mark.parametrize("power", [2, 3, 5])
+def test_a_smooth_move_is_sound(power, float32):
+    system, plan = jonc.LinearSystem([[0.9]], [[0.5]]), 10 * np.linspace(0, 1, T)[:, None] ** power
+    run = jonc.rollout(system, Feedback(jnp.zeros((1, 1)), jnp.asarray(plan)), jonc.Quadratic([[1]], 0), 0 * plan)
+    assert run.status == 0 and run.states.max() > 40
+
+
+def test_an_answer_to_a_price_that_rises_smoothly_is_sound(float32):
+    system, price = jonc.LinearSystem([[0.9]], [[0.5]]), 10 * np.exp(-(((np.arange(T)[:, None] - 150) / 20) ** 2))
+    run = jonc.rollout(system, jonc.MPC(system, 3), jonc.Quadratic([[1]], 0, [[0.1]], input_linear=price), 0 * price)
+    assert run.status == 0 and run.total_cost < 0
+
+
+def test_a_blow_up_is_flagged_however_fast_it_is_and_however_little_it_costs(float32):
+    system, w = jonc.LinearSystem([[0.5]], [[0.5]]), np.full((T, 1), 0.3)
+    cubic = jonc.Plant(lambda x, u, _: jnp.clip(0.5 * x + x**3 + u, -1e15, 1e15))
+    assert jonc.rollout(system, jonc.Affine([[0]]), jonc.Quadratic([[1]], 0), w, plant=cubic).status == 1
+    gentle, wrong = jonc.Cost(lambda x, u, _: jnp.tanh(x @ x)), jonc.LinearSystem([[0.8]], [[-0.5]])
+    assert jonc.rollout(system, jonc.Affine([[0.6]]), gentle, w, plant=wrong).status == 1
 
 
 def test_a_pulse_in_a_plants_parameter_is_a_drive(float32):

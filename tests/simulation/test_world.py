@@ -128,6 +128,7 @@ def test_a_hidden_plant_names_what_does_not_fit():
         "a row for each state of the model": lambda: build(plant=jonc.HiddenPlant(wide, np.eye(3))),
         "entry must have shape": lambda: jonc.HiddenPlant(wide, np.eye(2, 3), entry=np.eye(2, 3)),
         "leave one out": lambda: build(plant=started, x1=[5, 5]),
+        "no state of its own": lambda: build(plant=jonc.HiddenPlant(wide, np.ones((2, 3))), x1=[1, 2]),
         "x1 is drawn": lambda: build(plant=started, x1=lambda key: jnp.ones(2)),
     }.items():
         with pytest.raises(ValueError, match=fault):

@@ -37,7 +37,8 @@ class Observed(Wrapper):
 
     With `drift`, it also estimates a slowly changing disturbance, so that a constant push or a wrong gain leaves no
     steady error in the outputs. A controller that learns, such as `MPC`, then removes the disturbance by itself.
-    `Affine` and `LQR`, which do not, cancel the estimate. Both also hold through other wrappers.
+    `Affine` and `LQR`, which do not, cancel the estimate. Both also hold through other wrappers, but under
+    `GAPS` it is left to the tuning of the offset.
 
     Args:
         system: The model, whose `C` gives the sensors.

@@ -69,6 +69,8 @@ class Predicted(Wrapper):
 
     def check(self, setup: Setup) -> None:
         require_state(self, setup)
+        if setup.ahead and self.delay:
+            raise ValueError("One Predicted stands inside another; use one, with the whole delay.")
         checks.require_shape("the B of Predicted's model", self.system.B.shape, setup.system.B.shape, "the plant's")
         self.inner.check(dataclasses.replace(setup, ahead=setup.ahead + self.delay))
 
