@@ -15,14 +15,14 @@ from tests.planning_problems import cart_pole
 
 
 class OsqpMpc:
-    """`jonc.MPC` with boxes for limits and no R, as a sparse program that is set up once and started warm."""
+    """`jonc.MPC` with no R and limits that it can keep, as a sparse program that is set up once and started warm."""
 
-    def __init__(self, scenario, horizon=20, penalty=100.0):
+    def __init__(self, scenario, horizon=20):
         self.A, self.B = (np.asarray(each, float) for each in (scenario.system.A, scenario.system.B))
-        (N, M), self.horizon, self.penalty, self.Q = self.B.shape, horizon, penalty, None
+        (N, M), self.horizon, self.Q = self.B.shape, horizon, None
         eye, kron = scipy.sparse.eye, scipy.sparse.kron
-        moves = eye(horizon * N) - kron(eye(horizon, k=-1), self.A), -kron(eye(horizon), self.B), None
-        rows = [moves, [eye(horizon * N), None, -eye(horizon * N)], [None, eye(horizon * M), None]]
+        moves = eye(horizon * N) - kron(eye(horizon, k=-1), self.A), -kron(eye(horizon), self.B)
+        rows = [moves, [eye(horizon * N), None], [None, eye(horizon * M)]]
         boxes = (scenario.state_limits, N), (scenario.system.limits, M)
         self.low, self.high = (
             np.concatenate(
@@ -30,9 +30,7 @@ class OsqpMpc:
             )
             for end in ("low", "high")
         )
-        pattern = scipy.sparse.block_diag(
-            [np.triu(np.ones((N, N)) + np.eye(N))] * horizon + [eye(horizon * (M + N))], "csc"
-        )
+        pattern = scipy.sparse.block_diag([np.triu(np.ones((N, N)) + np.eye(N))] * horizon + [eye(horizon * M)], "csc")
         pattern.eliminate_zeros()
         self.solver, self.upper = osqp.OSQP(), np.tril_indices(N)
         settings = {"verbose": False, "warm_starting": True, "eps_abs": 1e-4, "eps_rel": 1e-4}
@@ -45,11 +43,10 @@ class OsqpMpc:
         if not np.array_equal(Q, self.Q):
             self.Q, self.P = Q, scipy.linalg.solve_discrete_are(A, B, Q, 1e-6 * np.eye(M))
             self.loop = A - B @ np.linalg.solve(B.T @ self.P @ B, B.T @ self.P @ A)
-            soft = np.full(T * N, self.penalty * np.trace(Q + self.P))
-            self.solver.update(Px=np.r_[np.tile(Q[self.upper], T - 1), self.P[self.upper], np.full(T * M, 1e-6), soft])
+            self.solver.update(Px=np.r_[np.tile(Q[self.upper], T - 1), self.P[self.upper], np.full(T * M, 1e-6)])
         p = np.linalg.solve(np.eye(N) - self.loop.T, self.loop.T @ self.P @ w - Q @ target)
         self.low[: T * N] = self.high[: T * N] = np.r_[A @ x + w, np.tile(w, T - 1)]
-        self.solver.update(q=np.r_[np.tile(-Q @ target, T - 1), p, np.zeros(T * (M + N))], l=self.low, u=self.high)
+        self.solver.update(q=np.r_[np.tile(-Q @ target, T - 1), p, np.zeros(T * M)], l=self.low, u=self.high)
         return self.solver.solve().x[T * N : T * N + M].clip(self.low[-M:], self.high[-M:])
 
     def total_cost(self, Qs, targets, ws):
@@ -73,7 +70,7 @@ def against_osqp(name, scenario):
 class IpoptMpc:
     """`jonc.MPC` on the cart-pole, as a sparse nonlinear program that is set up once and started from the last plan."""
 
-    def __init__(self, scenario, horizon=20, penalty=100.0):
+    def __init__(self, scenario, horizon=20, charge=1e4):
         A, B, self.Q, self.R = (
             np.asarray(each, float)
             for each in (scenario.system.A, scenario.system.B, scenario.costs.Q, scenario.costs.R)
@@ -86,13 +83,14 @@ class IpoptMpc:
         before, last = ca.horzcat(x1, X[:, :-1]), X[:, -1]
         cost = ca.dot(before, self.Q @ before) + ca.dot(U, self.R @ U) + ca.dot(last, P @ last)
         cost += 2 * ca.dot(np.linalg.solve(np.eye(4) - loop.T, loop.T @ P) @ w, last)
-        cost += penalty * np.trace(self.Q + P) * ca.sumsqr(breach)
-        rows = ca.vertcat(self.step.map(horizon)(before, U) + w - X, X[0, :] - breach)
+        cost += charge * ca.sum2(breach)
+        rows = ca.vertcat(self.step.map(horizon)(before, U) + w - X, X[0, :] - breach, X[0, :] + breach)
         warm = {"warm_start_init_point": "yes", "mu_init": 1e-3, "tol": 1e-4, "print_level": 0, "sb": "yes"}
         problem = {"x": ca.vec(plan), "p": ca.vertcat(x1, w), "f": cost, "g": ca.vec(rows)}
         self.solver, self.horizon = ca.nlpsol("mpc", "ipopt", problem, {"ipopt": warm, "print_time": 0}), horizon
-        ends, track = np.tile([*[np.inf] * 4, 10, np.inf], horizon), np.tile([0, 0, 0, 0, 1.5], horizon)
-        self.limits = {"lbx": -ends, "ubx": ends, "lbg": -track, "ubg": track}
+        ends, track = np.tile([*[np.inf] * 4, 10, np.inf], horizon), np.array([0, 0, 0, 0, np.inf, 1.5])
+        lows = {"lbx": np.tile([*[-np.inf] * 4, -10, 0], horizon), "lbg": np.tile(-track, horizon)}
+        self.limits = lows | {"ubx": ends, "ubg": np.tile(track[[0, 1, 2, 3, 5, 4]], horizon)}
 
     def total_cost(self, x, ws):
         u, estimate, total, start = np.zeros(1), 0, 0, {"x0": np.tile([*x, 0, 0], self.horizon)}

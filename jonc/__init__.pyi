@@ -29,6 +29,7 @@ from .controllers.regret_optimal import RegretOptimal as RegretOptimal
 from .controllers.spectral import Spectral as Spectral
 from .controllers.steady_state_ogd import SteadyStateOGD as SteadyStateOGD
 from .controllers.wrappers.adaptive import Adaptive as Adaptive
+from .controllers.wrappers.centred import Centred as Centred
 from .controllers.wrappers.gaps import GAPS as GAPS
 from .controllers.wrappers.observed import Observed as Observed
 from .controllers.wrappers.predicted import Predicted as Predicted

@@ -1,6 +1,5 @@
 """Ready-made scenarios. Each has a bank and offsets, so that every controller and benchmark can run on it."""
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import jax
@@ -12,6 +11,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from jonc import checks, signals
 from jonc.gains.bank import GainBank
 from jonc.numerics.linalg import matmul
+from jonc.problem import equations
 from jonc.problem.costs import Quadratic
 from jonc.problem.plant import Plant
 from jonc.problem.sets import Box
@@ -26,6 +26,7 @@ __all__ = [
     "changing_plant",
     "double_integrator",
     "drifting_target",
+    "four_tanks",
     "inverted_pendulum",
     "jumping_target",
     "limited_states",
@@ -251,7 +252,11 @@ def nonlinear_pendulum(*, horizon: int = 2000) -> Scenario:
     Returns:
         The scenario, with a bank and offsets.
     """
-    return replace(inverted_pendulum(horizon=horizon), plant=Plant(_swing, {"gravity": 9.81}), x1=_tilt)
+    return replace(
+        inverted_pendulum(horizon=horizon),
+        plant=Plant.from_continuous(equations.pendulum, 0.05, {"gravity": 9.81}),
+        x1=_tilt,
+    )
 
 
 def limited_states(*, horizon: int = 500) -> Scenario:
@@ -285,34 +290,33 @@ def cart_pole(*, horizon: int = 200) -> Scenario:
     system = LinearSystem.from_continuous(A, [[0], [0], [1 / cart], [-1 / (cart * length)]], 0.05, limits=Box(-10, 10))
     gusts = (signals.gaussian(0, 0.03) + signals.sinusoid(0.02, 70)) * np.array([0, 0, 0, 1])
     scenario = _scenario(system, Quadratic(np.diag([1, 5, 0.1, 0.1]), 0, [[0.02]]), gusts, horizon, Box(-2, 2))
-    plant, track = Plant(_ride, {"cart": cart, "bob": bob, "length": length}), np.array([1.5, np.inf, np.inf, np.inf])
-    hanging = checks.real_array("x1", [0, np.pi, 0, 0], ndim=(1,))
+    plant = Plant.from_continuous(equations.cart_pole, 0.05, {"cart": cart, "bob": bob, "length": length})
+    hanging, track = checks.held(np.array([0, np.pi, 0, 0])), np.array([1.5, np.inf, np.inf, np.inf])
     return replace(scenario, x1=hanging, plant=plant, model=plant, state_limits=Box(-track, track))
+
+
+def four_tanks(*, horizon: int = 200) -> Scenario:
+    """Johansson's four tanks, sampled every 5 s. From rest at 3 V, the lower two should go to 15 and 11 cm.
+
+    The state is the levels in cm, of which the lower two are measured, with noise of 0.05. Two pumps take 0 to 10 V.
+    `system` is linearised at the start, `x1` and `u0`, and `model` is the true plant.
+
+    Args:
+        horizon: The number of steps. The default is 200.
+
+    Returns:
+        The scenario, with a bank and offsets.
+    """
+    plant, volts, pumps = Plant.from_continuous(equations.four_tanks, 5), checks.held(np.full(2, 3)), Box(0, 10)
+    levels, noise = checks.held(equations.tanks_at_rest(np.asarray(volts))), signals.gaussian(0, 0.05, shape=2)
+    system = plant.linearise(levels, volts, limits=pumps, C=np.eye(2, 4))
+    costs = Quadratic(np.diag([1, 1, 0, 0]), [15, 11, 0, 0], 1e-3 * np.eye(2))
+    scenario = _scenario(system, costs, signals.gaussian(0, 0.01, shape=4), horizon, pumps)
+    return replace(scenario, x1=levels, u0=volts, noise=noise, plant=plant, model=plant, state_limits=Box(0, 20))
 
 
 def _with_first_actuator(system: LinearSystem, x: Array, u: Array, strength: Array) -> Float[Array, " N"]:
     return system.step(x, u * jnp.where(jnp.arange(len(u)) == 0, strength, 1))
-
-
-def _ride(x: Float[Array, " 4"], force: Float[Array, " 1"], params: dict[str, Array]) -> Float[Array, " 4"]:
-    def rate(x: Array) -> Array:
-        cart, bob, length, sine, cosine = params["cart"], params["bob"], params["length"], jnp.sin(x[1]), jnp.cos(x[1])
-        push = (force[0] + bob * sine * (length * x[3] ** 2 - 9.81 * cosine)) / (cart + bob * sine**2)
-        return jnp.stack([x[2], x[3], push, (9.81 * sine - cosine * push) / length])
-
-    return _runge_kutta(rate, x)
-
-
-def _swing(x: Float[Array, " 2"], torque: Float[Array, " 1"], params: dict[str, Array]) -> Float[Array, " 2"]:
-    return _runge_kutta(lambda x: jnp.stack([x[1], params["gravity"] * jnp.sin(x[0]) + torque[0]]), x)
-
-
-def _runge_kutta(rate: Callable[[Array], Array], x: Float[Array, " N"]) -> Float[Array, " N"]:
-    """One step of 0.05 s."""
-    slopes = [rate(x)]
-    for ahead in (0.025, 0.025, 0.05):
-        slopes.append(rate(x + ahead * slopes[-1]))
-    return x + 0.05 * (slopes[0] + 2 * slopes[1] + 2 * slopes[2] + slopes[3]) / 6
 
 
 def _tilt(key: PRNGKeyArray) -> Float[Array, " 2"]:

@@ -22,7 +22,7 @@ class Status(enum.IntFlag):
             smoother cost.
         UNSAFE: 8. `Safe` started outside its set, met a larger disturbance than it was told of, or came to the end of
             its range.
-        FLAT: 16. `ForecastLQR` or `MPC` met only costs with no curvature. Add a Q or an R.
+        FLAT: 16. `ForecastLQR` met only costs with no curvature, or `MPC` only costs of 0. Add a Q or an R.
 
     Examples:
         >>> (np.array([0, 5, 4]) & jonc.Status.DIVERGED != 0).tolist()

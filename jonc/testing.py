@@ -16,18 +16,18 @@ from jaxtyping import Array, PyTree
 
 from jonc import checks, signals
 from jonc._xla.switch import TRICKS, turned_off
-from jonc.controllers.controller import Controller
+from jonc.controllers.controller import Controller, Setup
 from jonc.controllers.domains import domains
 from jonc.controllers.suitability import require_suited
 from jonc.gains.bank import GainBank
-from jonc.problem.costs import Quadratic
+from jonc.problem.costs import Quadratic, blank_step
 from jonc.problem.sets import Box
 from jonc.problem.system import LinearSystem
 from jonc.runtime import dispatch
-from jonc.simulation.driver import Driver
+from jonc.simulation.driver import started
 from jonc.simulation.monte_carlo import monte_carlo, trials_as_work
 from jonc.simulation.rollout import Run, rollout
-from jonc.simulation.scenario import Scenario, begun, rechecked, setup_of, trial_key
+from jonc.simulation.scenario import Scenario, begun, conditions_of, rechecked, setup_of, trial_key
 from jonc.simulation.world import World
 from jonc.training.slopes import Task, slopes_as_work
 
@@ -153,14 +153,9 @@ def _ways_agree(case: _Case) -> None:
 def _drives(case: _Case) -> None:
     scenario, (world, state, tick), inputs = case.scenario, begun(case.scenario, case.key), []
     with _check("Driver"):
-        options: dict[str, Any] = {
-            "horizon": scenario.horizon,
-            "key": case.key,
-            "delay": scenario.delay,
-            "u0": scenario.u0,
-        }
-        told: dict[str, Any] = {"outlook": tick.outlook, "lost": tick.lost}
-        driver = Driver.start(scenario.system, case.controller, case.costs.at(0), x1=tick.shown, **options, **told)
+        given: dict[str, Any] = {"lost": tick.lost, "u0": tick.u, "linear": conditions_of(scenario, case.key).is_linear}
+        setup = Setup(scenario.system, tick.shown, scenario.horizon, blank_step(case.costs), scenario.delay, **given)
+        driver = started(case.controller, setup, case.key, tick.outlook)
         for _ in range(scenario.horizon):
             state, tick = eqx.filter_jit(World.step)(world, state, driver.u)
             driver = driver.advance(tick.cost, tick.shown, applied=tick.u, outlook=tick.outlook, lost=tick.lost)

@@ -1,7 +1,9 @@
-"""Nonlinear problems, stated for CasADi's IPOPT with their own equations."""
+"""Plans by other solvers: nonlinear ones by CasADi's IPOPT, with their own equations, and linear ones by CVXPY."""
 
 import casadi as ca
+import cvxpy as cp
 import numpy as np
+import scipy.linalg
 
 
 def runge_kutta(rate, x, dt):
@@ -39,3 +41,23 @@ def ipopt(step, cost, x1, w, force=np.inf, reach=np.inf, start=None):
     found = solver(x0=guess, lbx=-ends, ubx=ends, lbg=0, ubg=0)
     assert solver.stats()["success"]
     return float(found["f"])
+
+
+def cvxpy_input(A, B, Q, R, target, x, low, high, least, most, horizon, w=None):
+    """The first input of MPC's plan, under a constant disturbance."""
+    w = np.zeros(len(A)) if w is None else w
+    (N, M), P = B.shape, scipy.linalg.solve_discrete_are(A, B, Q, R)
+    loop = A - B @ np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A)
+    u, z, slack = cp.Variable((horizon, M)), cp.Variable((horizon, N)), cp.Variable()
+    cost = cp.sum_squares((z[:-1] - target[None]) @ np.linalg.cholesky(Q)) + cp.sum_squares(u @ np.sqrt(R))
+    cost += (
+        cp.quad_form(z[-1], cp.psd_wrap(P))
+        - 2 * np.linalg.solve(np.eye(N) - loop.T, Q @ target - loop.T @ P @ w) @ z[-1]
+    )
+    rules = [z == cp.vstack([x[None], z[:-1]]) @ A.T + u @ B.T + w[None], u >= least[None], u <= most[None]]
+    rules += [z >= low[None] - slack, z <= high[None] + slack]
+    options = {"canon_backend": "SCIPY", "tol_gap_rel": 1e-11, "tol_gap_abs": 1e-11}
+    if cp.Problem(cp.Minimize(slack), rules).solve(cp.CLARABEL, **options) > 0:
+        return None  # no plan keeps the limits
+    cp.Problem(cp.Minimize(cost), [*rules, slack == 0]).solve(cp.CLARABEL, **options)
+    return u.value[0]

@@ -91,6 +91,9 @@ BUILDS = {
     "Predicted": lambda s: jonc.Predicted(s.system, jonc.LQR(s.system, offset=0.3), 2),
     "Adaptive(LQR)": lambda s: jonc.Adaptive(s.system, jonc.LQR),
     "Observed": lambda s: jonc.Observed(s.system, jonc.LQR(s.system, offset=0.3), noise=0.1),
+    "Centred": lambda s: jonc.Centred(
+        jonc.Observed(s.system, jonc.LQR(s.system), model=jonc.Plant(_bent), drift=0.1), x=0.5, u=0.25, y=0.4
+    ),
     "Safe": lambda s: jonc.Safe(
         s.system, jonc.LQR(s.system, offset=3.0), states=s.state_limits, disturbances=s.disturbance_limits
     ),

@@ -21,3 +21,10 @@ def test_the_paper_scenario_draws_what_it_says():
     np.testing.assert_allclose(costs.Q.mean(axis=0), 1.1 * np.eye(3), atol=0.03)
     np.testing.assert_allclose([costs.target.min(), costs.target.max(), w.min(), w.max()], [0, 5, -0.5, 0.5], atol=0.01)
     assert abs(np.corrcoef(costs.target[:, 0], w[:, 0])[0, 1]) < 0.03
+
+
+def test_the_four_tanks_rest_where_johansson_has_them():
+    tanks = jonc.scenarios.four_tanks()
+    np.testing.assert_allclose(tanks.plant.step(tanks.x1, tanks.u0), tanks.x1)
+    np.testing.assert_allclose(tanks.x1, [12.4, 12.7, 1.8, 1.4], atol=0.2)
+    np.testing.assert_allclose(-5 / np.log(np.diag(tanks.system.A)), [62, 90, 23, 30], rtol=0.02)  # his time constants

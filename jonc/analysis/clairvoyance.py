@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.tree_util import Partial
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jonc import checks
 from jonc.analysis.policy_hindsight import BestPolicy, expanded, is_stationary, policy_result, reported
@@ -16,10 +16,11 @@ from jonc.gains import riccati
 from jonc.numerics import loops
 from jonc.numerics.linalg import congruence, diagonal, epsilon, frozen, matmul, matvec
 from jonc.numerics.solvers import solve_semidefinite
-from jonc.planning import nonlinear, quadratic
-from jonc.planning.nonlinear import Problem, Tail
+from jonc.planning import nonlinear, quadratic, sweep
+from jonc.planning.problem import Guess, Problem
 from jonc.planning.rows import Rows
-from jonc.planning.sweep import Stages
+from jonc.planning.sweep import Pair
+from jonc.planning.tails import Tail
 from jonc.problem.costs import Cost, Costs, Quadratic, split_time
 from jonc.problem.drawn import signals_in
 from jonc.problem.plant import HiddenPlant, Plant, TruePlant, checked_plant, viewed_start
@@ -47,8 +48,8 @@ def clairvoyant(
     """The inputs that cost least, given every cost and disturbance in advance. They are a benchmark for regret.
 
     On a linear plant with convex costs, no controller does better. On a `Plant`, or with other costs, the answer is a
-    local minimum. That search starts by holding `u0`, or from a gain that stabilises `system`, whichever costs less. It
-    ignores the plant's own limits, and keeps those that you give.
+    local minimum. That search starts from the cheapest of three: holding `u0`, and feedback toward the origin or
+    the start. It ignores the plant's own limits, and keeps those that you give.
 
     Args:
         system: The linear plant or, beside `plant`, its model.
@@ -101,17 +102,19 @@ def clairvoyant_of_stream(
     (costs, w), (N, M) = stream.arrays(), model.B.shape
     states = limits_at(states, 1 + jnp.arange(len(w)))
     bounds, box = (Rows.of(states, N), Rows.of(inputs, M)), inputs if isinstance(inputs, Box) else None
-    problem = Problem(plant, costs, w, x1, Tail(jnp.zeros((N, N)), jnp.zeros(N), jnp.zeros(N)), bounds, box)
+    problem = Problem(plant, model, costs, w, x1, Tail(jnp.zeros((N, N)), jnp.zeros(N), jnp.zeros(N)), bounds, box)
+    u0 = jnp.zeros(M) if u0 is None else u0
     if isinstance(plant, Plant) or not isinstance(costs, Quadratic):
-        path, _, converged, sound = nonlinear.improved(
-            problem, _first_guess(*frozen((problem, model, u0))), rounds=_ROUNDS, steps=_STEPS, tolerance=16 * epsilon()
-        )
+        path, converged, sound = _searched(problem, u0)
     elif states is None and inputs is None:
         return _with_no_limits(plant, Stream(costs, w, stream.horizon), x1)
     else:
-        (Q, R, S), (q, r) = jax.vmap(lambda t: expanded(costs.at(t), plant))(problem.steps)
-        Q, q = (jnp.concatenate([each[1:], jnp.zeros_like(each[:1])]) for each in (Q, q))  # the last state is free
-        path, converged, *_ = quadratic.plan(x1, Stages(plant.A, plant.B, w, Q, q, R, r, S), bounds, steps=_STEPS)
+        point = frozen((x1, u0 if box is None else box.project(u0)))
+        each = jax.vmap(lambda t: (costs.at(t).curvature(*point), costs.at(t).gradient(*point)))(problem.steps)
+        stages = sweep.stages_about(plant, point, w, each, (jnp.zeros((N, N)), jnp.zeros(N)))  # the last state is free
+        near = bounds[0].about(point[0]), bounds[1].about(point[1])
+        change, converged, *_ = quadratic.plan(x1 - point[0], stages, near, steps=_STEPS)
+        path = jax.tree.map(jnp.add, change, point)
         sound = converged
     paid, local = jnp.where(sound, problem.paid(path), jnp.inf), isinstance(plant, Plant) or not costs.convex
     trajectory, status = (jnp.concatenate([x1[None], path[0]]), path[1]), flag(~converged, Status.INEXACT)
@@ -137,13 +140,14 @@ def _on_view(view: Float[Array, "N n"], fixed: Any, z: Array, u: Array, varying:
     return eqx.combine(varying, fixed)(matvec(view, z), u)
 
 
-def _first_guess(problem: Problem, model: LinearSystem, u0: Array | None) -> tuple[Array, Array]:
-    gains, at_rest = jnp.tile(riccati.stabilising(model.A, model.B), (len(problem.w), 1, 1)), jnp.zeros_like(problem.w)
-    idle, held = (
-        problem.followed(jnp.zeros(gains.shape[:2]) + (0 if u0 is None else u0), each, at_rest)
-        for each in (jnp.zeros_like(gains), gains)
-    )
-    return loops.chosen(nonlinear.merit(problem, held) < nonlinear.merit(problem, idle), held, idle)
+def _searched(problem: Problem, u0: Float[Array, " M"]) -> tuple[Pair, Bool[Array, ""], Bool[Array, ""]]:
+    """A local minimum, whether the search converged, and whether it is sound."""
+    holding = frozen(problem).holding(frozen(u0), riccati.stabilising(problem.model.A, problem.model.B))
+    (problem, centre), zeros = problem.centred(holding.inputs[0]), jnp.zeros_like
+    idle = Guess(zeros(holding.inputs) + u0 - centre, zeros(holding.gains), zeros(holding.about))
+    guesses = [idle, idle._replace(gains=holding.gains), holding._replace(inputs=holding.inputs - centre)]
+    found = nonlinear.improved(problem, guesses, rounds=_ROUNDS, steps=_STEPS, tolerance=16 * epsilon(), thorough=True)
+    return (found.path[0], found.path[1] + centre), found.converged, found.sound
 
 
 def _with_no_limits(system: LinearSystem, stream: Stream, x1: Float[Array, " N"]) -> BestPolicy:

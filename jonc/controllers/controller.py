@@ -34,6 +34,9 @@ class Setup(eqx.Module):
         drift: The first estimate of the lasting part of the disturbance, [N], inside `Observed` with `drift`. The
             default, None, stands for no estimate.
         sensors: The plant's `C`, inside `Observed`, where `system` has none. The default is None.
+        centred: Whether all is in deviations from an operating point, inside `Centred`. The default is False.
+        linear: Whether the true plant is known to be linear, so that a forecast tells the w of `A x + B u + w`, with
+            any constant in it. If not, it tells what is added to the plant's own step. The default is False.
     """
 
     system: LinearSystem
@@ -46,6 +49,8 @@ class Setup(eqx.Module):
     u0: Float[Array, " M"] | Any = None
     drift: Float[Array, " N"] | None = None
     sensors: Float[Array, "P N"] | None = None
+    centred: bool = eqx.field(static=True, default=False)
+    linear: bool = eqx.field(static=True, default=False)
 
     def __post_init__(self) -> None:
         self.u0 = checks.held(np.zeros(self.system.input_size)) if self.u0 is None else self.u0
@@ -181,6 +186,9 @@ class Controller(eqx.Module):
     def _feedback_gain(self) -> Float[Array, "M N"] | None:
         """The one gain through which it feeds the state back, if it has one. Wrappers pass the question on."""
         return None
+
+    def _plans_nonlinearly(self) -> bool:
+        return False
 
 
 def require_state(controller: Controller, setup: Setup) -> None:

@@ -30,8 +30,9 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from jonc import checks
 from jonc.controllers.controller import Controller, Setup, Step
 from jonc.controllers.preview import Kernel, Preview, kernel
-from jonc.controllers.quadratics import RIDGE, check_planner, first_design, leaking, require_curvature
+from jonc.controllers.quadratics import check_planner, first_design, leaking, require_curvature
 from jonc.gains import riccati
+from jonc.gains.riccati import RIDGE
 from jonc.numerics import loops
 from jonc.numerics.linalg import (
     RunningSum,

@@ -1,11 +1,11 @@
 """Model predictive control. At each step it plans `horizon` inputs, and applies the first.
 
-    minimise    Σ_{k<horizon} f_k(x_k, u_k) + V(x_horizon) + Σ_{k≥1} Σ_i penalty · c_i · (H_i x_k − h_ik)₊²
-    subject to  x_{k+1} = model(x_k, u_k) + ŵ_k,   u_k and u_k − u_{k−1} in their limits
+    minimise    Σ_{k<horizon} f_k(x_k, u_k) + Δu_kᵀ moves Δu_k  +  V(x_horizon)  +  Σ_{k≥1} Σ_i c_i (H_i x_k − h_ik)₊
+    subject to  x_{k+1} = model(x_k, u_k) + ŵ_k,   u_k and Δu_k = u_k − u_{k−1} in their limits
 
-f_k and ŵ_k are forecast. Beyond the forecast, f is the last cost known, and ŵ an average of the past disturbances. V,
-whose curvature is P, is the cost of paying those for ever on the linear plant, with no limits. For a row of length 1,
-c is `tr Q + tr P` or, if that is more, what the inputs would cost that move the row by 1 within the horizon.
+f_k and ŵ_k are forecast. Beyond the forecast, f is the last cost known, and ŵ an average of the past disturbances. V is
+the cost of paying those for ever with no limits, on the model as linearised at its best steady state, and is 0 for a
+cost with no curvature. The charge c on a soft limit lies far above its Lagrange multiplier, so the penalty is exact.
 """
 
 import dataclasses
@@ -18,24 +18,26 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from jonc import checks, limits
+from jonc.checks import Numbers
 from jonc.controllers import grids
 from jonc.controllers.controller import Controller, Setup, Step
 from jonc.controllers.credence import Trend
-from jonc.controllers.quadratics import RIDGE, check_planner, first_design, leaking, require_curvature
+from jonc.controllers.quadratics import check_planner, first_design, leaking
 from jonc.gains import riccati
+from jonc.gains.lqr import weight_or_diagonal
 from jonc.numerics import loops
-from jonc.numerics.linalg import RunningSum, congruence, diagonal, dot, epsilon, matmul, matvec, ratio, total
-from jonc.numerics.solvers import semidefinite_inverse, solve
-from jonc.planning import increments, nonlinear, quadratic
+from jonc.numerics.linalg import RunningSum, epsilon, largest, matvec
+from jonc.planning import increments, nonlinear, quadratic, sweep, tails
 from jonc.planning.curvatures import bounded
-from jonc.planning.nonlinear import Problem, Tail
+from jonc.planning.operating import Operating
+from jonc.planning.problem import Guess, Problem
 from jonc.planning.rows import Bounds, Rows
 from jonc.planning.sweep import Pair, Stages
+from jonc.planning.tails import Expansion, Linearisation
 from jonc.problem.costs import Costs, Quadratic
 from jonc.problem.curvature import Curvature
-from jonc.problem.drawn import signals_in
 from jonc.problem.forecast import Outlook
-from jonc.problem.plant import Plant, checked_plant, plant_at
+from jonc.problem.plant import Plant, checked_plant, known_model, plant_at
 from jonc.problem.polytopes import Limits, check_limits, check_schedule, limits_at
 from jonc.problem.sets import Box
 from jonc.problem.system import LinearSystem
@@ -52,15 +54,17 @@ class _Told(NamedTuple):
 
 class _State(eqx.Module):
     system: LinearSystem
-    reach: Float[Array, "rows M M"]  # `Σ_k (H Aᵏ B)ᵀ (H Aᵏ B)` over the horizon, for each row of the states' limits
+    inputs: Limits | None
+    rest: Float[Array, " M"]  # the input within those limits that is nearest u0
     x: Float[Array, " N"]
-    model: tuple[Curvature, Pair]  # the last cost that had curvature, and its slopes where it was expanded
+    lasting: Expansion  # of the last cost that was not 0
     disturbance: RunningSum[Float[Array, " N"]]
     gain: Float[Array, "M N"]
+    operating: Operating | None  # of a nonlinear model
     path: Pair
     feedback: Float[Array, "horizon M n"] | None  # around the path. It is None where every plan is a quadratic program.
     solved: Bool[Array, ""]
-    flat: Bool[Array, ""]
+    idle: Bool[Array, ""]  # whether every cost so far was 0
     t: Int[Array, ""]
     u: Float[Array, " M"]  # the last input
     cost: Carried[Costs] | None  # the last one, where there is feedback
@@ -71,13 +75,17 @@ class _State(eqx.Module):
     def outlook(self) -> Outlook:
         return Outlook() if self.told is None else self.told.outlook.value
 
+    @property
+    def box(self) -> Box | None:
+        return self.inputs if isinstance(self.inputs, Box) else None
+
 
 class MPC(Controller):
     """Model predictive control, within hard limits on the inputs and their rates, and soft ones on the states.
 
     It plans with a `Forecast` if there is one. Beyond that, it takes the last cost to hold, and the disturbance to stay
-    at its running average. Until it knows a cost, its input is the one nearest `u0`. It needs convex costs with
-    curvature.
+    at its running average. Until it knows a cost, its input is the one nearest `u0`. It needs convex
+    costs, which may be prices alone.
 
     Args:
         system: The linear model, whose `rate_limits` it plans within.
@@ -86,10 +94,13 @@ class MPC(Controller):
         inputs: Hard limits on the inputs. The default, None, takes those of `system`, if they are a `Box`.
         rate: The share by which the average moves toward each new disturbance. A rate of 0 gives their plain mean. The
             default is 0.1.
-        penalty: The stiffness of the soft limits, relative to the cost. The default is 100.
-        model: A nonlinear `Plant` to plan with, when `system` gives only the cost after the horizon. The default, None,
-            plans with `system`.
+        penalty: How dear it is to break a soft limit. A limit is given up where keeping it would take a Lagrange
+            multiplier of over 10 `penalty` times the usual one. The default is 100.
+        model: A nonlinear `Plant` to plan with. `system` then stands in where that has no finite slope, or cannot be
+            stabilised. The default, None, plans with `system`.
         rounds: With a `model` or a `Cost`, the most rounds in which it improves its last plan. The default is 10.
+        moves: A weight on `u[t] − u[t−1]`, a number, [M] or [M, M]. It counts in the plan, and not in the run's cost.
+            The default is None.
 
     Raises:
         ValueError: If the plant has a mode that grows and that no input reaches, or if a limit has the wrong shape.
@@ -107,6 +118,8 @@ class MPC(Controller):
     horizon: int = eqx.field(static=True)
     rounds: int = eqx.field(static=True)
     _gain: Float[Array, "M N"] = eqx.field(repr=False)
+    moves: Float[Array, "M M"] | None = eqx.field(default=None, metadata=checks.RELATIVE)
+    _plants_limits: bool = eqx.field(default=False, static=True, repr=False)  # whether `inputs` are the system's
     _leak: Float[Array, "N N"] | None = eqx.field(default=None, repr=False, metadata=checks.FIXED)
 
     tuning_grids = {"rate": grids.AVERAGES}
@@ -122,9 +135,11 @@ class MPC(Controller):
         penalty: ArrayLike = 100.0,
         model: Plant | None = None,
         rounds: int = 10,
+        moves: Numbers | None = None,
     ) -> None:
         (self._gain, self._leak), self.horizon = first_design(system), checks.count("horizon", horizon)
         limits.require_span("MPC's horizon", self.horizon, 8 * sum(system.B.shape) ** 2)
+        self._plants_limits = inputs is None and isinstance(system.limits, Box)
         inputs = system.limits if inputs is None and isinstance(system.limits, Box) else inputs
         if states is not None:
             check_schedule("states", states, system.state_size)
@@ -134,11 +149,8 @@ class MPC(Controller):
         self.rate = checks.positive("rate", rate, or_zero=True)
         if checks.is_concrete(self.rate) and checks.to_host(self.rate) > 1:
             raise ValueError(f"rate must lie in [0, 1], but is {rate}.")
-        if model is not None:
-            checks.require_type("model", model, Plant, "a jonc.Plant")
-        if signals_in(model):
-            raise ValueError("MPC's model holds a signal, whose future it cannot know. Give numbers, or an array.")
-        self.model, self.rounds = model, checks.count("rounds", rounds)
+        self.model, self.rounds = known_model("MPC", model), checks.count("rounds", rounds)
+        self.moves = None if moves is None else weight_or_diagonal("moves", moves, system.input_size)
 
     def check(self, setup: Setup) -> None:
         check_planner(self, setup, self._gain)
@@ -147,26 +159,29 @@ class MPC(Controller):
         if self.states is not None:
             check_schedule("states", self.states, setup.system.state_size, setup.horizon)
 
-    def check_values(self, costs: Costs) -> None:
-        require_curvature(self, costs)
-
     def init(self, setup: Setup, key: PRNGKeyArray) -> _State:
         system, (N, M), yes = setup.system, setup.system.B.shape, jnp.array(True)
         quadratic_program = self.model is None and isinstance(setup.cost, Quadratic)
         crossed = not isinstance(setup.cost, Quadratic) or setup.cost.cross is not None
-        idle = Curvature(jnp.zeros((N, N)), jnp.eye(M), jnp.zeros((N, M)) if crossed else None)
-        u, fed_back = self._nearest(system, setup.u0), N if system.rate_limits is None else N + M
+        effort = Curvature(jnp.zeros((N, N)), jnp.eye(M), jnp.zeros((N, M)) if crossed else None)
+        inputs = (
+            system.limits if self._plants_limits and setup.centred and isinstance(system.limits, Box) else self.inputs
+        )
+        u, fed_back = _nearest(inputs, setup.u0), N + M * self._in_changes(system)
+        model = None if self.model is None else plant_at(self.model, jnp.int32(0))
         return _State(
             system=system,
-            reach=self._reach(system),
+            inputs=inputs,
+            rest=u,
             x=setup.x1,
-            model=(idle, (jnp.zeros(N), -setup.u0)),
+            lasting=Expansion(effort, (jnp.zeros(N), jnp.zeros(M)), (setup.x1, setup.u0)),
             disturbance=RunningSum.zeros_like(jnp.zeros(N)),
             gain=self._gain,
+            operating=None if model is None else Operating.first(model, leaking(system, self._leak), (setup.x1, u)),
             path=(jnp.tile(setup.x1, (self.horizon, 1)), jnp.tile(u, (self.horizon, 1))),
             feedback=None if quadratic_program else jnp.zeros((self.horizon, M, fed_back)),
             solved=yes,
-            flat=yes,
+            idle=yes,
             t=jnp.int32(0),
             u=u,
             cost=None if quadratic_program else Carried(setup.cost),
@@ -191,7 +206,7 @@ class MPC(Controller):
         return loops.cond(state.t > 0, lambda: self._improved(state), lambda: state)
 
     def act(self, state: _State, x: Float[Array, " N"]) -> Float[Array, " M"]:
-        return self.inputs.project(state.path[1][0]) if isinstance(self.inputs, Box) else state.path[1][0]
+        return state.path[1][0] if state.box is None else state.box.project(state.path[1][0])
 
     def update(self, state: _State, step: Step) -> _State:
         plant, told = state.system if self.model is None else self.model, state.told
@@ -204,49 +219,66 @@ class MPC(Controller):
 
     def remodel(self, state: _State, system: LinearSystem) -> _State:
         gain = riccati.restabilised(system.A, system.B, state.gain)[0]
-        return dataclasses.replace(super().remodel(state, system), reach=self._reach(system), gain=gain)
+        return dataclasses.replace(super().remodel(state, system), gain=gain)
 
     def status(self, state: _State) -> Int[Array, ""]:
-        return flag(~state.solved, Status.INEXACT) | flag(state.flat, Status.FLAT)
+        return flag(~state.solved, Status.INEXACT) | flag(state.idle, Status.FLAT)
+
+    def _plans_nonlinearly(self) -> bool:
+        return self.model is not None
 
     def _solved(self, state: _State) -> _State:
-        """The plan for a linear plant and quadratic costs."""
-        system, origin, (w, beyond) = state.system, _expanded_at(state), self._disturbances(state)
-        gain, (P, p, _), ridge, bounds = self._ending(state, origin, beyond)
-        each = jax.tree.map(lambda x: jnp.broadcast_to(x, (self.horizon, *x.shape)), state.model)
+        """The plan for a linear plant and quadratic costs, as a change from the present state and input."""
+        system, now, (w, beyond) = state.system, (state.x, state.u), self._disturbances(state)
+        (P, p, _), gain, ridge, _ = self._ending(state, now, beyond, state.rest)
+        each = jax.tree.map(lambda x: jnp.broadcast_to(x, (self.horizon, *x.shape)), state.lasting.about(now)[:2])
         if (costs := self._costs(state)) is not None:
-            told = jax.vmap(lambda k: (costs.at(k).curvature(*origin), costs.at(k).gradient(*origin)))
-            each = loops.chosen(state.flat, each, told(jnp.arange(self.horizon)))
-        (Q, R, S), (q, r) = each
-        Q, q = jnp.concatenate([Q[1:], P[None]]), jnp.concatenate([q[1:], p[None]])
-        x, stages, rates = state.x, Stages(system.A, system.B, w, Q, q, R + ridge, r, S), system.rate_limits
-        if rates is not None:
-            x, stages = jnp.concatenate([x, state.u]), increments.lifted_stages(stages)
-            bounds = increments.lifted_bounds(bounds, rates, self.horizon)
-        found = quadratic.plan(x, stages, bounds, steps=_STEPS)
-        path = found.path if rates is None else increments.lowered_path(found.path)
+            told = jax.vmap(lambda k: (costs.at(k).curvature(*now), costs.at(k).gradient(*now)))(
+                np.arange(self.horizon)
+            )
+            each = loops.chosen(state.idle & jax.vmap(_is_zero)(*told).all(), each, told)
+        stages = sweep.stages_about(system, now, w, each, (P, p))
+        stages = stages._replace(R=stages.R + ridge, r=stages.r + matvec(ridge, state.u - state.rest))
+        (on_states, on_inputs), lifted = self._bounds(state), self._in_changes(system)
+        bounds = on_states.about(state.x), on_inputs.about(state.u)
+        if lifted:
+            stages = increments.lifted_stages(stages, self.moves)
+            bounds = increments.lifted_bounds(bounds, system.rate_limits, self.horizon)
+        found = quadratic.plan(jnp.zeros(len(stages.A)), stages, bounds, steps=_STEPS)
+        path = jax.tree.map(jnp.add, increments.lowered_path(found.path) if lifted else found.path, now)
         path = loops.chosen(found.solved, path, _shifted(state.path))
         return dataclasses.replace(state, gain=gain, path=path, solved=state.solved & found.solved)
 
     def _improved(self, state: _State) -> _State:
         """The last plan, a step later, improved on the true cost and the model."""
         assert state.cost is not None
-        (w, beyond), rates = self._disturbances(state), state.system.rate_limits
-        gain, tail, _, bounds = self._ending(state, _expanded_at(state), beyond)
-        plant = plant_at(self.model or state.system, state.t + state.ahead + jnp.arange(self.horizon))
-        box = self.inputs if isinstance(self.inputs, Box) else None
-        problem = Problem(plant, self._costs(state) or state.cost.value, w, state.x, tail, bounds, box)
-        last, feedback = _shifted(state.path), _shifted(state.feedback)
-        if rates is None:
-            start = problem.followed(last[1], feedback, state.path[0])
-        else:
-            problem = increments.lifted_problem(problem, state.u, rates)
-            start = problem.followed(last[1] - state.path[1], feedback, jnp.hstack(state.path))
+        system, (w, beyond), steps = (
+            state.system,
+            self._disturbances(state),
+            state.t + state.ahead + jnp.arange(self.horizon),
+        )
+        operating, ending = self._operating(state, beyond, steps[-1] + 1)
+        plant, costs = plant_at(self.model or system, steps), self._costs(state) or state.cost.value
+        problem = Problem(plant, system, costs, w, state.x, ending.tail, self._bounds(state), state.box)
+        problem, centre = problem.centred(jax.lax.stop_gradient(state.u if operating is None else operating.steady[1]))
+        (states, inputs), last = state.path, _shifted(state.path)
+        guesses = [
+            Guess(last[1] - centre, _shifted(state.feedback), states),
+            problem.holding(state.u - centre, ending.gain),
+        ]
+        if lifted := self._in_changes(system):
+            problem = increments.lifted_problem(problem, state.u - centre, system.rate_limits, self.moves)
+            shifted = Guess(last[1] - inputs, guesses[0].gains, jnp.hstack([states, inputs - centre]))
+            guesses = [shifted, increments.lifted_guess(guesses[1])]
         tolerance = 1e-4 if epsilon() > 1e-10 else 1e-14
-        found = nonlinear.improved(problem, start, rounds=self.rounds, steps=_STEPS, tolerance=tolerance)
-        path = found.path if rates is None else increments.lowered_path(found.path)
-        path, feedback = loops.chosen(found.sound, (path, found.gains), (last, feedback))
-        return dataclasses.replace(state, gain=gain, path=path, feedback=feedback, solved=state.solved & found.sound)
+        found = nonlinear.improved(problem, guesses, rounds=self.rounds, steps=_STEPS, tolerance=tolerance)
+        states, inputs = increments.lowered_path(found.path) if lifted else found.path
+        path, feedback = loops.chosen(found.sound, ((states, inputs + centre), found.gains), (last, guesses[0].gains))
+        news: dict[str, Any] = {"gain": ending.gain, "operating": operating, "path": path, "feedback": feedback}
+        return dataclasses.replace(state, **news, solved=state.solved & found.sound)
+
+    def _in_changes(self, system: LinearSystem) -> bool:
+        return system.rate_limits is not None or self.moves is not None
 
     def _costs(self, state: _State) -> Costs | None:
         """The forecast cost of each step of the plan."""
@@ -260,57 +292,51 @@ class MPC(Controller):
         beyond, missed = state.told.trends.significant
         return jnp.vstack([forecast + missed, jnp.tile(beyond, (self.horizon, 1))])[: self.horizon], beyond
 
-    def _ending(self, state: _State, about: Pair, w: Array) -> tuple[Array, Tail, Float[Array, "M M"], Bounds]:
-        """The LQR gain and its cost V for the model `about` a state and an input, R's ridge, and the limits."""
-        system, ((Q, R, S), (q, r)), (N, M) = leaking(state.system, self._leak), state.model, state.system.B.shape
-        flat = state.flat | state.model[0].is_flat
-        gain, P, _ = riccati.improved(
-            (system.A, system.B, Q + flat * jnp.eye(N), R, S), state.gain, steps=30, ridge=RIDGE
-        )
-        P, loop = jnp.where(flat, 0, P), system.closed_loop(gain)
-        drift = state.system.step(*about, w) - about[0]
-        p = solve(jnp.eye(N) - loop.T, (q - matvec(gain.T, r) + matvec(loop.T, matvec(P, drift)))[:, None])[:, 0]
-        ridge = RIDGE * jnp.eye(M) * congruence(P, system.B)
+    def _ending(self, state: _State, about: Pair, w: Float[Array, " N"], rest: Float[Array, " M"]) -> tails.Ending:
+        system, drift = leaking(state.system, self._leak), state.system.step(*about, w) - about[0]
+        plant, cost = Linearisation(system.A, system.B, about, drift), state.lasting
+        cost = cost._replace(
+            curvature=cost.curvature._replace(R=cost.curvature.R * ~state.idle)
+        )  # or it would have a tail
+        return tails.ending(plant, cost, state.gain, rest, self._bounds(state)[1])
 
-        on_states = Rows.of(limits_at(self.states, state.t + state.ahead + 1 + jnp.arange(self.horizon)), N)
-        if len(on_states.H):
-            mending = ratio(1.0, total(total(state.reach * semidefinite_inverse(R + ridge)))) * ~flat
-            usual = ratio(total(diagonal(Q + P)) + flat, dot(on_states.H, on_states.H))
-            on_states = on_states._replace(
-                h=jnp.where(state.flat, jnp.inf, on_states.h),
-                softness=ratio(1.0, self.penalty * jnp.maximum(usual, mending)),
-            )
-        return gain, Tail(P, jnp.where(flat, 0, p), about[0]), ridge, (on_states, Rows.of(self.inputs, M))
+    def _operating(self, state: _State, w: Array, t: Int[Array, ""]) -> tuple[Operating | None, tails.Ending]:
+        """The ending at step t, on the model as it is then."""
+        if self.model is None or state.operating is None:
+            return None, self._ending(state, state.lasting.point, w, state.lasting.point[1])
+        model, cost, regions = plant_at(self.model, t), state.lasting, (limits_at(self.states, t), state.inputs)
+        leak = jnp.zeros(()) if self._leak is None else self._leak
+        plant, gain = state.operating.relinearised(model, state.system, leak, cost, state.gain, regions)
+        ending = tails.ending(plant._replace(drift=plant.drift + w), cost, gain, plant.point[1], self._bounds(state)[1])
+        return state.operating.toward(ending.steady, plant, cost, regions), ending
 
-    def _reach(self, system: LinearSystem) -> Float[Array, "rows M M"]:
-        H = Rows.of(self.states, system.state_size).H
-        moved = loops.scan(lambda H, _: (matmul(H, system.A), matmul(H, system.B)), H, length=self.horizon)[1]
-        return (moved[..., None] * moved[..., None, :]).sum(axis=0)
-
-    def _nearest(self, system: LinearSystem, u: Float[Array, " M"]) -> Float[Array, " M"]:
-        N, M = system.B.shape
-        if self.inputs is None or isinstance(self.inputs, Box):
-            return u if self.inputs is None else self.inputs.project(u)
-        none = jnp.zeros((1, N))
-        one = Stages(system.A, system.B, none, jnp.zeros((1, N, N)), none, jnp.eye(M)[None], -u[None], None)
-        return quadratic.plan(jnp.zeros(N), one, (Rows.of(None, N), Rows.of(self.inputs, M)), steps=_STEPS).path[1][0]
+    def _bounds(self, state: _State) -> Bounds:
+        (N, M), steps = state.system.B.shape, state.t + state.ahead + 1 + jnp.arange(self.horizon)
+        on_states, waiting = Rows.of(limits_at(self.states, steps), N, self.penalty), state.outlook.costs is None
+        return on_states._replace(h=jnp.where(waiting & (state.t == 0), jnp.inf, on_states.h)), Rows.of(state.inputs, M)
 
 
-def _expanded_at(state: _State) -> Pair:
-    """A quadratic is the same about any point. Another cost is expanded where the last plan ended."""
-    return jax.tree.map(lambda z: jnp.zeros_like(z[-1]) if state.feedback is None else z[-1], state.path)
+def _nearest(inputs: Limits | None, u: Float[Array, " M"]) -> Float[Array, " M"]:
+    if inputs is None or isinstance(inputs, Box):
+        return u if inputs is None else inputs.project(u)
+    M, none = len(u), jnp.zeros((1, 1))
+    one = Stages(none, jnp.zeros((1, M)), none, none[None], none, jnp.eye(M)[None], -u[None], None)
+    return quadratic.plan(none[0], one, (Rows.of(None, 1), Rows.of(inputs, M)), steps=_STEPS).path[1][0]
 
 
 def _seen(state: _State, cost: Costs) -> _State:
-    """`cost` becomes the one that holds after the plan."""
-    at = _expanded_at(state)
-    curvature = cost.curvature(*at)
+    """`cost` becomes the one that holds after the plan. A search expands it where its last plan ended."""
+    at = (state.x, state.u) if state.feedback is None else (state.path[0][-1], state.path[1][-1])
+    curvature, slopes = cost.curvature(*at), cost.gradient(*at)
     if not isinstance(cost, Quadratic):
-        slopes = jnp.concatenate(cost.gradient(*at))
-        curvature = Curvature.of(bounded(curvature.joint(), slopes, jnp.abs(cost(*at))), len(at[0]))
-    curved = ~curvature.is_flat
-    model = loops.chosen(curved | (state.feedback is not None), (curvature, cost.gradient(*at)), state.model)
-    return dataclasses.replace(state, model=model, flat=state.flat & ~curved)
+        curvature = Curvature.of(bounded(curvature.joint(), jnp.concatenate(slopes), jnp.abs(cost(*at))), len(at[0]))
+    zero = _is_zero(curvature, slopes)
+    lasting = loops.chosen(zero & (state.feedback is None), state.lasting, Expansion(curvature, slopes, at))
+    return dataclasses.replace(state, lasting=lasting, idle=state.idle & zero)
+
+
+def _is_zero(curvature: Curvature, slopes: Pair) -> Bool[Array, ""]:
+    return curvature.is_flat & ~largest(jnp.concatenate(slopes) != 0)
 
 
 def _shifted(plan: Any) -> Any:

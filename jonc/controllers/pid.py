@@ -1,11 +1,12 @@
 """The proportional-integral-derivative controller.
 
-    u = u₀ + kp e + ki Σe + kd Δe,        e = target − y
+    u = u₀ + kp e + ki Σe + kd d,        e = target − y,        (1 + τ) d[t] = τ d[t−1] + Δe
 
-The sum includes the present error, and the error before step 0 is 0.
+The sum includes the present error, and the error before step 0 is 0. On the measurement, −Δy takes the place of Δe, and
+is 0 at step 0.
 """
 
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -15,7 +16,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from jonc import checks
 from jonc.checks import Numbers
 from jonc.controllers.controller import Controller, Setup, Step
-from jonc.numerics.linalg import matvec
+from jonc.numerics.linalg import RunningSum, epsilon, matvec
 from jonc.problem.costs import Quadratic
 from jonc.problem.system import LinearSystem
 
@@ -23,8 +24,9 @@ from jonc.problem.system import LinearSystem
 class _State(NamedTuple):
     system: LinearSystem
     target: Float[Array, " P"]
-    error: Float[Array, " P"]  # the last one
-    integral: Float[Array, " M"]  # u₀ + ki Σe, up to the last error
+    last: Float[Array, " P"]  # the last e or −y
+    slope: Float[Array, " P"]  # d
+    integral: RunningSum[Float[Array, " M"]]  # u₀ + ki Σe, up to the last error
 
 
 class PID(Controller):
@@ -41,6 +43,9 @@ class PID(Controller):
         kd: The derivative gain. The default is 0.
         target: The set point, a number or [P]. The default, None, follows the target of the last `Quadratic` cost, as
             the sensors would see it. The first input is then `u0`, since no cost has been seen.
+        derivative_on: "error", or "measurement", with which a new set point gives no kick. The default is "error".
+        derivative_filter: The time constant of a first-order filter on the derivative, in steps, a number or [P]. The
+            default, 0, does not filter.
 
     Raises:
         ValueError: If the gains' shapes disagree.
@@ -56,8 +61,24 @@ class PID(Controller):
     ki: Float[Array, "*M_P"] = eqx.field(metadata=checks.RELATIVE)
     kd: Float[Array, "*M_P"] = eqx.field(metadata=checks.RELATIVE)
     target: Float[Array, "*P"] | None
+    derivative_on: str = eqx.field(static=True)
+    derivative_filter: Float[Array, "*P"] | None = eqx.field(metadata=checks.POSITIVE)  # None for 0
 
-    def __init__(self, kp: Numbers, ki: Numbers = 0, kd: Numbers = 0, *, target: Numbers | None = None) -> None:
+    def __init__(
+        self,
+        kp: Numbers,
+        ki: Numbers = 0,
+        kd: Numbers = 0,
+        *,
+        target: Numbers | None = None,
+        derivative_on: Literal["error", "measurement"] = "error",
+        derivative_filter: Numbers = 0,
+    ) -> None:
+        if derivative_on not in ("error", "measurement"):
+            raise ValueError(f"derivative_on must be 'error' or 'measurement', but is {derivative_on!r}.")
+        lag = checks.positive("derivative_filter", derivative_filter, or_zero=True, ndim=(0, 1))
+        self.derivative_on = derivative_on
+        self.derivative_filter = None if checks.is_concrete(lag) and not np.asarray(lag).any() else lag
         given = {"kp": kp, "ki": ki, "kd": kd}
         gains = {name: checks.real_array(name, gain, ndim=(0, 1, 2)) for name, gain in given.items()}
         shape = max((gain.shape for gain in gains.values()), key=len)
@@ -77,27 +98,36 @@ class PID(Controller):
                     f"PID's {name} has shape {gain.shape}, for {M} inputs and {P} outputs. Give a matrix of shape "
                     f"{(M, P)}, or give the plant a C with one output for each input."
                 )
-        if self.target is not None and self.target.ndim:
-            checks.require_shape("PID's target", self.target.shape, (P,), "one entry for each output")
+        for name, value in (("target", self.target), ("derivative_filter", self.derivative_filter)):
+            if value is not None and value.ndim:
+                checks.require_shape(f"PID's {name}", value.shape, (P,), "one entry for each output")
         if self.target is None and not isinstance(setup.cost, Quadratic):
             raise ValueError("PID takes its set point from a Quadratic cost. For this cost, give it target=.")
 
     def init(self, setup: Setup, key: PRNGKeyArray) -> _State:
         target = setup.x1 if self.target is None else jnp.broadcast_to(self.target, setup.x1.shape)
-        return _State(setup.system, target, jnp.zeros_like(target), setup.u0)
+        last = jnp.zeros_like(target) if self.derivative_on == "error" else -setup.x1
+        return _State(
+            setup.system, target, last, jnp.zeros_like(target), RunningSum(setup.u0, jnp.zeros_like(setup.u0))
+        )
 
     def act(self, state: _State, x: Float[Array, " P"]) -> Float[Array, " M"]:
-        error = self._error(state, x)
-        return _times(self.kp, error) + state.integral + _times(self.ki, error) + _times(self.kd, error - state.error)
+        error, slope = self._error(state, x), self._derivative(state, x)[1]
+        return _times(self.kp, error) + state.integral.value + _times(self.ki, error) + _times(self.kd, slope)
 
     def update(self, state: _State, step: Step) -> _State:
-        error, cut = self._error(state, step.x), self.act(state, step.x) - step.u
-        gained = _times(self.ki, error)
+        cut, gained = self.act(state, step.x) - step.u, _times(self.ki, self._error(state, step.x))
+        cut = jnp.where(jnp.abs(cut) > 4 * epsilon() * jnp.abs(step.u), cut, 0)  # or rounding would stop the integral
         gained -= jnp.clip(cut, jnp.minimum(gained, 0), jnp.maximum(gained, 0))  # less what only deepened the cut
         target = state.target
         if self.target is None and isinstance(step.cost, Quadratic):
             target = state.system.measure(step.cost.target)
-        return _State(state.system, target, error, state.integral + gained)
+        return _State(state.system, target, *self._derivative(state, step.x), state.integral.add(gained))
+
+    def _derivative(self, state: _State, y: Float[Array, " P"]) -> tuple[Float[Array, " P"], Float[Array, " P"]]:
+        """What the derivative is taken of, and its filtered change."""
+        value, lag = self._error(state, y) if self.derivative_on == "error" else -y, self.derivative_filter
+        return value, value - state.last if lag is None else (lag * state.slope + value - state.last) / (1 + lag)
 
     def _error(self, state: _State, y: Float[Array, " P"]) -> Float[Array, " P"]:
         return (state.target if self.target is None else self.target) - y

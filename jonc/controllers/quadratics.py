@@ -14,7 +14,6 @@ from jonc.problem.costs import Costs, Quadratic
 from jonc.problem.drawn import signals_in
 from jonc.problem.system import LinearSystem, check_system
 
-RIDGE = 1e-6  # the share of BᵀPB that is added to R, so that R may be 0
 _LEAK = 1e-3  # for each step. A smaller one would leave the cost to go few digits in float32.
 
 

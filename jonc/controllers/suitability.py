@@ -25,7 +25,7 @@ def expected_setup(system: LinearSystem, given: Conditions, horizon: int, blank_
         system = eqx.tree_at(lambda model: model.rate_limits, system, plant.rate_limits, is_leaf=lambda x: x is None)
     if system.C is not None:
         y = checks.held(np.asarray(system.C) @ np.asarray(y)) if checks.is_concrete(system.C, y) else system.measure(y)
-    return Setup(system, y, horizon, blank_cost, given.delay, u0=given.u0)
+    return Setup(system, y, horizon, blank_cost, given.delay, u0=given.u0, linear=given.is_linear)
 
 
 def require_suited(controller: Controller, setup: Setup, costs: Any = None) -> None:

@@ -19,6 +19,7 @@ from jonc.runtime.threads import cores, side_by_side
 from jonc.simulation.monte_carlo import MonteCarloResult, monte_carlo
 from jonc.simulation.scenario import Scenario
 from jonc.sweeps import recipes
+from jonc.sweeps.wrapping import fitted
 from jonc.testing import small_scenario
 
 CONTROLLERS: dict[str, Callable[[Scenario], Controller]] = {
@@ -35,8 +36,9 @@ CONTROLLERS: dict[str, Callable[[Scenario], Controller]] = {
     "PID": lambda scenario: recipes.pid(scenario, kp=0.2, ki=0.05),
     "GAPS": recipes.gaps,
     "Adaptive": functools.partial(recipes.adaptive, inner="lqr"),
-    "Observed": lambda scenario: recipes.fitted(scenario, recipes.lqr(scenario), observed=True, safe=False),
-    "Safe": lambda scenario: recipes.fitted(scenario, recipes.lqr(scenario, offset=3.0)),
+    "Observed": lambda scenario: fitted(scenario, recipes.lqr, observed=True, safe=False),
+    "Centred": lambda scenario: fitted(scenario, recipes.lqr, centred={"x": 1, "u": 0.5}, safe=False),
+    "Safe": lambda scenario: fitted(scenario, lambda scenario: recipes.lqr(scenario, offset=3.0)),
 }
 _COMPARED, _TOLERANCE, _HORIZON = 64, 1e-3, 100
 _PCI = Path("/sys/bus/pci/devices")

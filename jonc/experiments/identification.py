@@ -28,7 +28,8 @@ def identify_file(
     table = _read(log, [*outputs, *inputs], reading)
     found = identify(table[:, : len(outputs)], table[:, len(outputs) :], order=order)
     matrices = {name: getattr(found.system, name) for name in "ABC"}
-    matrices |= {name: getattr(found, name) for name in ("process", "noise", "input_offset", "output_offset", "fit")}
+    offsets = [f"{part}_offset" for part in ("input", "output", "state", "disturbance")]
+    matrices |= {name: getattr(found, name) for name in ("process", "noise", *offsets, "fit")}
     plant = {"source": _SOURCE, "time": "discrete", "inputs": inputs, "outputs": outputs}
     plant |= {name: np.asarray(value).tolist() for name, value in matrices.items()}
     out.parent.mkdir(parents=True, exist_ok=True)

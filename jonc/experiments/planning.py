@@ -24,8 +24,9 @@ from jonc.simulation.scenario import Scenario
 from jonc.sweeps.datasets import RESERVED
 from jonc.sweeps.entrants import SCREENING, Entrant
 from jonc.sweeps.grids import coordinate
-from jonc.sweeps.recipes import KINDS, fitted, grids_of
+from jonc.sweeps.recipes import KINDS, grids_of
 from jonc.sweeps.study import Cell, Study, blamed_on
+from jonc.sweeps.wrapping import fitted
 
 KeyPath = tuple[str, ...]
 
@@ -125,8 +126,10 @@ def _entrant(table: Table, build: ScenarioBuilder, file: str | None) -> Entrant:
     default = False if kind == "python" else None
     wrappers = {
         name: build.wrapper(name, None if name in own else take(table, name), default, file)
-        for name in ("observed", "safe", "predicted")
+        for name in ("observed", "safe", "predicted", "centred")
     }
+    if kind == "pid" and wrappers["centred"] is None:
+        wrappers["centred"] = False  # its target is in the plant's own units
     weights = None if "weights" in own or (name := take(table, "weights")) is None else build.sources.path(name)
     screening = SCREENING if tune == "wide" or (tune is True and kind not in _STANDARD) else 0
     if tune in (True, "wide"):  # a standard grid, less what the file fixes
@@ -147,8 +150,13 @@ def _entrant(table: Table, build: ScenarioBuilder, file: str | None) -> Entrant:
 
 
 def _build(make: Any, wrappers: Table, weights: Path | None, scenario: Scenario, /, **settings: Any) -> Controller:
-    given = {"scenario": scenario} if make in KINDS.values() or "scenario" in inspect.signature(make).parameters else {}
-    controller = make(**given, **settings)
-    if not isinstance(controller, Controller):
-        return controller
-    return fitted(scenario, controller if weights is None else with_weights(controller, weights), **wrappers)
+    def built(scenario: Scenario) -> Any:
+        takes = make in KINDS.values() or "scenario" in inspect.signature(make).parameters
+        controller = make(**({"scenario": scenario} if takes else {}), **settings)
+        return (
+            with_weights(controller, weights)
+            if weights is not None and isinstance(controller, Controller)
+            else controller
+        )
+
+    return fitted(scenario, built, **wrappers)

@@ -68,17 +68,21 @@ class ScenarioBuilder:
         return replace(scenario, **changes) if changes else scenario
 
     def wrapper(self, name: str, value: Any, default: bool | None, file: str | None) -> Any:
-        """A controller's `observed`, `predicted` or `safe`, as `fitted` takes it."""
+        """A controller's `observed`, `predicted`, `safe` or `centred`, as `fitted` takes it."""
         if value is None or isinstance(value, bool):
             return default if value is None else value
         if name == "predicted":
             raise ValueError(f"predicted must be true or false, but is {value!r}.")
         if not isinstance(value, dict):
             raise ValueError(f"{name} must be true, false or a table, but is {value!r}.")
+        if name == "centred":
+            return {key: self.sources.array(entry, file) for key, entry in matched_keys(value, ("x", "u", "y")).items()}
         if name == "observed":
-            options = matched_keys(value, ("process", "noise", "x1", "drift"))
+            options = matched_keys(value, ("process", "noise", "x1", "drift", "model"))
+            model = {"model": options.pop("model")} if "model" in options else {}
+            checks.require_type("observed.model", model.get("model", True), bool, "true or false")
             options = {key: self.sources.array(entry, file) for key, entry in options.items()}
-            return {key: np.diag(v) if key != "x1" and np.ndim(v) == 1 else v for key, v in options.items()}
+            return model | {key: np.diag(v) if key != "x1" and np.ndim(v) == 1 else v for key, v in options.items()}
         makers: dict[str, Callable] = {
             "states": lambda table: self._limits(section(Limits, table), None),
             "inputs": lambda table: self._limits(section(Limits, table), None),
@@ -88,11 +92,27 @@ class ScenarioBuilder:
         return {key: makers[key](entry) for key, entry in matched_keys(value, makers).items()}
 
     def _own_plant(self, table: Table, file: str | None) -> NonlinearPlant:
-        fn, params = self.sources.imported(take(table, "import")), matched_keys(table, ["params"]).get("params", {})
-        values = {key: signal_or_array(self.sources, value, (), file) for key, value in dict(params).items()}
-        return NonlinearPlant(
-            fn, {k: v if isinstance(v, Signal) or not np.ndim(v) else signals.constant(v) for k, v in values.items()}
-        )
+        fn, given = self.sources.imported(take(table, "import")), matched_keys(table, ["params", "dt", "steps"])
+        values = {key: signal_or_array(self.sources, x, (), file) for key, x in dict(given.pop("params", {})).items()}
+        params = {k: v if isinstance(v, Signal) or not np.ndim(v) else signals.constant(v) for k, v in values.items()}
+        if given.keys() == {"steps"}:
+            raise ValueError("steps divides the period dt of a plant that is given by its rates; give dt too.")
+        return NonlinearPlant.from_continuous(fn, params=params, **given) if given else NonlinearPlant(fn, params)
+
+    def _linearised(self, experiment: Experiment, plant: Plant) -> Plant:
+        """`plant`, with the A and B of the model, or else of the true plant, at the point that it names."""
+        table, point = experiment.model or experiment.true_plant or {}, matched_keys(plant.linearise or {}, ("x", "u"))
+        if (
+            len(point) < 2
+            or "import" not in map(plain, table)
+            or any(getattr(plant, key) for key in ("file", "A", "B", "dt"))
+        ):
+            raise ValueError(
+                "linearise needs both x and u, and an imported [model] or [true_plant] in place of A and B."
+            )
+        x, u = (np.atleast_1d(self.sources.array(point[key], None)) for key in "xu")
+        system = self._own_plant(dict(table), None).linearise(x, u)
+        return plant.model_copy(update={"A": system.A.tolist(), "B": system.B.tolist(), "time": "discrete"})
 
     def _true_plant(self, table: Table, model: LinearSystem, file: str | None) -> Any:
         if (view := take(table, "view")) is not None:
@@ -142,6 +162,9 @@ class ScenarioBuilder:
             raise ValueError(
                 "An experiment needs [offsets], with low and high or a radius, or else the plant's limits."
             )
+        if plant.linearise is not None:
+            with blamed_on("[plant]"):
+                plant = self._linearised(experiment, plant)
         key = plant.model_dump_json(exclude={"x1", "u0"}) + bank.model_dump_json()
         takes_e = "'E'" in str(experiment.disturbances)  # then the file's E is not a descriptor matrix
         with blamed_on("[plant]"):

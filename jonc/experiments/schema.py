@@ -62,6 +62,7 @@ class Plant(_Section):
     decimal: str | None = None
     x1: Any = None
     u0: Any = None
+    linearise: Table | None = None
     limits: Region | None = None
     rate_limits: Region | None = None
 

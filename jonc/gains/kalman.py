@@ -1,6 +1,6 @@
 """The steady Kalman filter, as the dual of the linear-quadratic regulator."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,8 +15,16 @@ from jonc.numerics.solvers import solve_semidefinite
 from jonc.problem.system import LinearSystem, check_system
 
 
-def kalman_gain(system: LinearSystem, process: Any, noise: Any, drift: tuple | None = None) -> Float[Array, "N+n P"]:
-    """`L = ΣCᵀ(CΣCᵀ + V)⁻¹`, where Σ is the covariance of the one-step prediction's error.
+class Covariances(NamedTuple):
+    prediction: Float[Array, "N+n N+n"]  # Σ, of the one-step prediction's error
+    process: Float[Array, "N+n N+n"]  # W
+    noise: Float[Array, "P P"]  # V
+
+
+def steady_filter(
+    system: LinearSystem, process: Any, noise: Any, drift: tuple | None = None
+) -> tuple[Float[Array, "N+n P"], Covariances]:
+    """The gain `L = ΣCᵀ(CΣCᵀ + V)⁻¹`, and the covariances.
 
     `drift` is the directions, [N, n], and the variance of a random walk that is estimated after the state.
     """
@@ -32,7 +40,7 @@ def kalman_gain(system: LinearSystem, process: Any, noise: Any, drift: tuple | N
     if not checks.is_concrete(A, C, W, V):
         A, C, W, V = (jnp.asarray(matrix, float) for matrix in (A, C, W, V))
         spread = compiled_lqr(A.T, C.T, W, V)[1]
-        return solve_semidefinite(congruence(spread, C.T) + V, matmul(C, spread)).T
+        return solve_semidefinite(congruence(spread, C.T) + V, matmul(C, spread)).T, Covariances(spread, W, V)
     A, C = checks.to_host(A), checks.to_host(C)
     if (mode := hidden_mode(A.T, C.T)) is not None:
         values, vectors = np.linalg.eig(A)
@@ -44,7 +52,8 @@ def kalman_gain(system: LinearSystem, process: Any, noise: Any, drift: tuple | N
         )
     if (found := host_lqr(A.T, C.T, W, V)) is None:
         raise ValueError("No steady filter exists for these covariances; make each positive definite.")
-    return checks.held(solve_balanced(C @ found[1] @ C.T + V, C @ found[1]).T)
+    gain = solve_balanced(C @ found[1] @ C.T + V, C @ found[1]).T
+    return checks.held(gain), Covariances._make(map(checks.held, (found[1], W, V)))
 
 
 def drift_directions(system: LinearSystem) -> Float[Array, "N n"]:

@@ -68,6 +68,14 @@ def weight(name: str, value: Any, size: int) -> Any:
     return (matrix + matrix.T) / 2
 
 
+def weight_or_diagonal(name: str, value: Any, size: int) -> Float[Array, "n n"]:
+    """As `weight`, on the device. A vector stands for a diagonal."""
+    given = checks.real_array(name, value, ndim=(0, 1, 2))
+    if given.ndim == 1:
+        value = np.diag(given) if checks.is_concrete(given) else jnp.diag(given)
+    return checks.real_array(name, weight(name, value, size))
+
+
 @jax.jit
 def compiled_lqr(A: Array, B: Array, Q: Array, R: Array, start: Array | None = None) -> tuple[Array, Array]:
     """The gain and its cost P. A `start` must stabilise."""

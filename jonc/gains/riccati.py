@@ -31,6 +31,7 @@ from jonc.numerics.solvers import solve, solve_semidefinite
 Square = Float[Array, "N N"]
 Gain = Float[Array, "M N"]
 Problem = tuple[Square, Float[Array, "N M"], Square, Float[Array, "M M"], Any]  # A, B, Q, R, and S or None
+RIDGE = 1e-6  # the share of BᵀPB that planners add to R, so that R may be 0
 _DOUBLINGS = 30  # which sum 2³⁰ steps
 
 

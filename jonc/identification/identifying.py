@@ -47,6 +47,19 @@ class Identified:
     measured: Float[np.ndarray, "steps P"] = dataclasses.field(repr=False)
     simulated: Float[np.ndarray, "steps P"] = dataclasses.field(repr=False)
 
+    @property
+    def state_offset(self) -> Float[np.ndarray, " N"]:
+        """The least state whose outputs are `output_offset`, [N]. As the `x` of `Centred`, it shifts the targets."""
+        C = checks.to_host(self.system.C)
+        rows = np.linalg.norm(C, axis=1)
+        return np.linalg.lstsq(C / rows[:, None], self.output_offset / rows)[0]
+
+    @property
+    def disturbance_offset(self) -> Float[np.ndarray, " N"]:
+        """The constant disturbance under which `system` rests at those offsets, to simulate it in those units."""
+        x, (A, B) = self.state_offset, map(checks.to_host, (self.system.A, self.system.B))
+        return x - A @ x - B @ self.input_offset
+
 
 def identify(
     outputs: "Numbers | pd.DataFrame", inputs: "Numbers | pd.DataFrame", *, order: int | None = None

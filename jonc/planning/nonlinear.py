@@ -6,76 +6,35 @@
 
 A linear plant with quadratic costs needs only the middle line. The search leaves out the plant's curvature, as
 Gauss-Newton does, and derivatives put it back: they are those of one Newton step of length 0.
+
+Such a search stops at a saddle too, if symmetry leads it there, but a saddle repels it from any point nearby. So where
+it finds no slope, it starts once more from a nudged plan, and keeps the cheaper of the two.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float
 
 from jonc._xla.recomputing import searched
 from jonc.numerics import loops
-from jonc.numerics.linalg import congruence, diagonal, dot, epsilon, frozen, matvec, ratio, with_derivatives_of
+from jonc.numerics.derivatives import hessian
+from jonc.numerics.linalg import congruence, diagonal, dot, epsilon, frozen, matvec, safe_sqrt, with_derivatives_of
 from jonc.planning import quadratic, sweep
 from jonc.planning.curvatures import convexified, steepness
+from jonc.planning.problem import Guess, Problem
 from jonc.planning.quadratic import Plan
-from jonc.planning.rows import Bounds, excesses, softnesses
+from jonc.planning.rows import Bounds, excesses
 from jonc.planning.sweep import Pair, Stages
-from jonc.problem.costs import Costs
 from jonc.problem.curvature import Curvature
-from jonc.problem.plant import Dynamics, plant_at
-from jonc.problem.sets import Box
+from jonc.problem.plant import plant_at, slopes_of
 from jonc.problem.system import LinearSystem
 
 _SHARES = np.array([1, 0.5, 0.2, 0.05, 0.01])
-
-
-class Tail(NamedTuple):
-    """The cost after the last step: `½ eᵀPe + p·e`, where e is the last state less the `centre`."""
-
-    P: Float[Array, "N N"]
-    p: Float[Array, " N"]
-    centre: Float[Array, " N"]
-
-
-class Problem(eqx.Module):
-    """The plant and the costs may lead with time. Inputs are cut to `box`, which must also be among the `bounds`."""
-
-    plant: Dynamics
-    costs: Costs
-    w: Float[Array, "T N"]
-    x1: Float[Array, " N"]
-    tail: Tail
-    bounds: Bounds
-    box: Box | None
-
-    @property
-    def steps(self) -> Int[Array, " T"]:
-        return jnp.arange(len(self.w), dtype=jnp.int32)
-
-    def step(self, t: Int[Array, ""], x: Float[Array, " N"], u: Float[Array, " M"]) -> Float[Array, " N"]:
-        return plant_at(self.plant, t).step(x, u, self.w[t])
-
-    def before(self, states: Float[Array, "T N"]) -> Float[Array, "T N"]:
-        """The state that each step starts from."""
-        return jnp.concatenate([self.x1[None], states[:-1]])
-
-    def paid(self, path: Pair) -> Float[Array, " T"]:
-        return jax.vmap(lambda t, x, u: self.costs.at(t)(x, u))(self.steps, self.before(path[0]), path[1])
-
-    def followed(self, inputs: Float[Array, "T M"], gains: Float[Array, "T M N"], about: Float[Array, "T N"]) -> Pair:
-        """The path under `u = inputs − gains (x − about)`."""
-
-        def forward(x: Array, this: tuple) -> tuple[Array, Pair]:
-            t, u, K, planned = this
-            u = u - matvec(K, x - planned)
-            u = u if self.box is None else self.box.project(u)
-            return (x := self.step(t, x, u)), (x, u)
-
-        return loops.scan(forward, self.x1, (self.steps, inputs, gains, about))[1]
+_NO_SLOPE = 1e-3  # a promised saving, in the rounding of the cost. Slopes are far more precise than values.
+_NUDGE = 0.01  # the share of the cost that a nudge would add, by the quadratic model
 
 
 class Improved(NamedTuple):
@@ -91,57 +50,99 @@ class _Search(NamedTuple):
     change: Plan
     rules: sweep.Rule
     converged: Bool[Array, ""]
+    moved: Bool[Array, ""]  # whether any round has found a slope
+    merit: Float[Array, ""]
 
 
-def improved(problem: Problem, start: Pair, *, rounds: int, steps: int, tolerance: float) -> Improved:
-    """A local minimum near the path `start`. It stops once a round saves less than `tolerance` of the cost."""
+def improved(
+    problem: Problem, guesses: list[Guess], *, rounds: int, steps: int, tolerance: float, thorough: bool = False
+) -> Improved:
+    """A local minimum near the best of the `guesses`. It stops once a round saves less than `tolerance` of the cost.
+
+    It nudges a plan that had no slope from the start or, if it is `thorough`, every plan.
+    """
     fixed = frozen(problem)
 
-    def one_round(now: _Search) -> tuple[_Search, Array]:
-        level = jnp.abs(fixed.paid(now.path))
-        stages, bounds = _expanded(fixed, now.path)
-        damped = _damped(stages, level, now.damping)
-        change = quadratic.plan(jnp.zeros_like(fixed.x1), damped, bounds, steps=steps)
-        rules = sweep.rules(quadratic.on_face(damped, bounds, change))
+    def judged(_: None, guess: Guess) -> tuple[None, tuple[Pair, Array]]:
+        return None, ((path := fixed.followed(guess)), merit(fixed, path))
 
-        def tried(share: Array) -> tuple[Pair, Array]:
-            states, inputs = jax.tree.map(lambda old, move: old + share * move, now.path, change.path)
-            path = fixed.followed(inputs, rules.K, fixed.before(states))
-            return path, merit(fixed, path, change.multipliers)
+    starts, merits = loops.scan(judged, None, frozen(jax.tree.map(lambda *each: jnp.stack(each), *guesses)))[1]
+    start = jax.tree.map(lambda each: each[jnp.argmin(merits)], starts)
+    begun = _Search(
+        start, jnp.full((), 0.3), *_blank(fixed, start), jnp.array(False), jnp.array(False), jnp.full((), jnp.inf)
+    )
 
-        paths, merits = jax.vmap(tried)(jnp.asarray(_SHARES, float))
-        before, size = merit(fixed, now.path, change.multipliers), level.sum() + jnp.abs(_tail(fixed, now.path))
-        # Near the minimum, values differ by rounding alone, and the whole step is the best.
-        best = jnp.argmin(merits - jnp.asarray(_SHARES == 1) * 16 * epsilon() * size)
-        saved = before - merits[best]
-        path = loops.chosen(saved >= -16 * epsilon() * size, jax.tree.map(lambda x: x[best], paths), now.path)
+    def search(start: Pair) -> _Search:
+        return loops.iterate(lambda now: _round(fixed, now, steps, tolerance), begun._replace(path=start), rounds)[0]
 
-        breaches = [
-            _breach(bounds, each, change.multipliers) for each in (jax.tree.map(jnp.zeros_like, path), change.path)
-        ]
-        promised = breaches[0] - breaches[1] - (stages.q * change.path[0]).sum() - (stages.r * change.path[1]).sum()
-        converged = (
-            change.solved
-            & (size**2 < jnp.inf)  # a cost with no minimum stalls where its curvature underflows
-            & (saved <= tolerance * size)
-            & (promised <= tolerance**0.5 * size)
-            & (now.damping <= 1)
-        )
-        damping = now.damping * jnp.where(saved > 0, jnp.where(best == 0, 0.2, jnp.where(best > 1, 3, 1)), 10)
-        damping = jnp.where(promised <= tolerance**0.5 * size, jnp.minimum(damping, now.damping / 2), damping)
-        return _Search(path, jnp.maximum(damping, 1e-9), change, rules, converged), ~converged & (damping < 1e9)
+    def attempt(last: _Search) -> tuple[_Search, Array]:
+        found = search(loops.cond(last.converged, lambda: _nudged(fixed, last), lambda: last.path))
+        cheaper = found.change.solved & (found.merit < last.merit - tolerance * jnp.abs(last.merit))
+        return loops.chosen(~last.converged | cheaper, found, last), found.converged & (thorough | ~found.moved)
 
-    first = _Search(frozen(start), jnp.full((), 0.3), *_blank(fixed, start), jnp.array(False))
-    found = searched(loops.iterate(one_round, first, rounds)[0])
+    convex = isinstance(problem.plant, LinearSystem) and problem.costs.convex
+    found = searched(search(start) if convex else loops.iterate(attempt, begun, 2)[0])
     stages, bounds = _expanded(problem, found.path, jnp.where(found.converged, found.rules.costate, 0))
     newton = sweep.free_plan(problem.x1 - fixed.x1, quadratic.on_face(stages, bounds, found.change))
     sound = found.change.solved & jnp.isfinite(found.path[0]).all() & jnp.isfinite(found.path[1]).all()
     return Improved(with_derivatives_of(newton, found.path), found.rules.K, found.converged, sound)
 
 
-def merit(problem: Problem, path: Pair, multipliers: Any = 0.0) -> Float[Array, ""]:
-    """The cost, with that of the broken limits. It is inf where it is not finite."""
-    value = problem.paid(path).sum() + _tail(problem, path) + _breach(problem.bounds, path, multipliers)
+def _round(problem: Problem, now: _Search, steps: int, tolerance: float) -> tuple[_Search, Bool[Array, ""]]:
+    level = jnp.abs(problem.paid(now.path))
+    stages, bounds = _expanded(problem, now.path)
+    damped = _damped(stages, level, now.damping)
+    change = quadratic.plan(jnp.zeros_like(problem.x1), damped, bounds, steps=steps)
+    rules = sweep.rules(quadratic.on_face(damped, bounds, change))
+
+    def tried(share: Array) -> tuple[Pair, Array]:
+        states, inputs = jax.tree.map(lambda old, move: old + share * move, now.path, change.path)
+        path = problem.followed(Guess(inputs, rules.K, problem.before(states)))
+        return path, merit(problem, path, change)
+
+    paths, merits = jax.vmap(tried)(jnp.asarray(_SHARES, float))
+    before, size = merit(problem, now.path, change), level.sum() + jnp.abs(_tail(problem, now.path))
+    # Near the minimum, values differ by rounding alone, and the whole step is the best. States far from 0 add theirs.
+    rounding = epsilon() * (16 * size + jnp.abs(rules.costate * now.path[0]).sum())
+    best = jnp.argmin(merits - jnp.asarray(_SHARES == 1) * rounding)
+    saved = before - merits[best]
+    path = loops.chosen(saved >= -rounding, jax.tree.map(lambda x: x[best], paths), now.path)
+
+    breaches = [_breach(bounds, each, change) for each in (jax.tree.map(jnp.zeros_like, path), change.path)]
+    promised = breaches[0] - breaches[1] - (stages.q * change.path[0]).sum() - (stages.r * change.path[1]).sum()
+    slight = promised <= tolerance**0.5 * size + rounding
+    # A cost with no minimum stalls where its curvature underflows.
+    converged = change.solved & (size**2 < jnp.inf) & slight & (now.damping <= 1)
+    converged &= saved <= jnp.maximum(tolerance * size, rounding)
+    damping = now.damping * jnp.where(saved > 0, jnp.where(best == 0, 0.2, jnp.where(best > 1, 3, 1)), 10)
+    damping = jnp.maximum(jnp.where(slight, jnp.minimum(damping, now.damping / 2), damping), 1e-9)
+    later = _Search(
+        path,
+        damping,
+        change,
+        rules,
+        converged,
+        now.moved | (promised > _NO_SLOPE * rounding),
+        jnp.minimum(before, merits[best]),
+    )
+    return later, ~converged & (damping < 1e9)
+
+
+def _nudged(problem: Problem, found: _Search) -> Pair:
+    """Each input is moved by a steady part and a random one, so that no symmetry is left."""
+    (states, inputs), level = found.path, jnp.abs(problem.paid(found.path)).mean()
+    pattern = np.random.default_rng(0).uniform(-0.5, 1.5, inputs.shape) * safe_sqrt(_NUDGE * level)
+    inputs = inputs + pattern * safe_sqrt(jax.vmap(diagonal)(found.rules.inverse).clip(0))
+    return problem.followed(Guess(inputs, found.rules.K, problem.before(states)))
+
+
+def merit(problem: Problem, path: Pair, change: Plan | None = None) -> Float[Array, ""]:
+    """The cost and, given a `change` that prices them, that of the broken limits. It is inf where it is not finite."""
+    value = (
+        problem.paid(path).sum()
+        + _tail(problem, path)
+        + (0 if change is None else _breach(problem.bounds, path, change))
+    )
     return jnp.where(jnp.isfinite(value), value, jnp.inf)
 
 
@@ -150,11 +151,9 @@ def _tail(problem: Problem, path: Pair) -> Float[Array, ""]:
     return dot(error, matvec(problem.tail.P, error) / 2 + problem.tail.p)
 
 
-def _breach(bounds: Bounds, path: Pair, multipliers: Any) -> Float[Array, ""]:
-    """A soft row's own penalty. A hard one is charged more than its multiplier, so that breaking it never pays."""
-    excess, softness = excesses(bounds, path).clip(0), softnesses(bounds)
-    charge = 2 * jnp.broadcast_to(multipliers, excess.shape).max(axis=0)
-    return (excess * jnp.where(softness > 0, ratio(excess / 2, softness), charge)).sum()
+def _breach(bounds: Bounds, path: Pair, change: Plan) -> Float[Array, ""]:
+    """Each row is charged more than its multiplier, so that breaking it never pays, but at most a soft one's charge."""
+    return (excesses(bounds, path).clip(0) * jnp.minimum(2 * change.multipliers.max(axis=0), change.charges)).sum()
 
 
 def _expanded(problem: Problem, path: Pair, costates: Float[Array, "T N"] | None = None) -> tuple[Stages, Bounds]:
@@ -163,20 +162,19 @@ def _expanded(problem: Problem, path: Pair, costates: Float[Array, "T N"] | None
 
     def at(t: Array, x: Array, u: Array, after: Array, costate: Array | None) -> tuple:
         cost, linear = problem.costs.at(t), isinstance(plant, LinearSystem)
-        slopes = None if linear else jax.jacfwd(problem.step, (1, 2))(t, x, u)
+        slopes = None if linear else slopes_of(plant_at(plant, t), x, u, fixed.model)
         curvature = frozen(cost.curvature(x, u))
         if costate is None and not cost.convex:
             curvature = Curvature.of(convexified(curvature.joint()), len(x))
         if costate is not None and not linear:
-            bend = jax.hessian(lambda z: dot(costate, fixed.step(t, z[: len(x)], z[len(x) :])))(jnp.concatenate([x, u]))
-            curvature = Curvature.of(curvature.joint() + bend, len(x))
+            bend = hessian(lambda z: dot(costate, fixed.step(t, z[: len(x)], z[len(x) :])), jnp.concatenate([x, u]))
+            curvature = Curvature.of(curvature.joint() + jnp.where(jnp.isfinite(bend), bend, 0), len(x))
         return slopes, problem.step(t, x, u) - after, curvature, cost.gradient(x, u)
 
     slopes, w, (Q, R, S), (q, r) = jax.vmap(at)(problem.steps, fixed.before(states), inputs, states, costates)
     (A, B), (P, p, centre) = (plant.A, plant.B) if isinstance(plant, LinearSystem) else slopes, problem.tail
     Q, q = jnp.concatenate([Q[1:], P[None]]), jnp.concatenate([q[1:], (p + matvec(P, states[-1] - centre))[None]])
-    shifted = [rows._replace(h=rows.h - dot(rows.H, z[:, None])) for rows, z in zip(problem.bounds, path, strict=True)]
-    return Stages(A, B, w, Q, q, R, r, S), (shifted[0], shifted[1])
+    return Stages(A, B, w, Q, q, R, r, S), (problem.bounds[0].about(states), problem.bounds[1].about(inputs))
 
 
 def _damped(stages: Stages, level: Float[Array, " T"], damping: Array) -> Stages:
@@ -191,6 +189,6 @@ def _damped(stages: Stages, level: Float[Array, " T"], damping: Array) -> Stages
 
 
 def _blank(problem: Problem, path: Pair) -> tuple[Plan, sweep.Rule]:
-    (T, N), M, rows = path[0].shape, path[1].shape[1], sum(len(each.H) for each in problem.bounds)
-    change = Plan(jax.tree.map(jnp.zeros_like, path), jnp.array(False), *[jnp.zeros((T, rows))] * 3)
-    return change, sweep.Rule(*map(jnp.zeros, [(T, M, N), (T, M), (T, M, M), (T, N)]))
+    (T, N), M, rows = path[0].shape, path[1].shape[1], sum(len(each.span) for each in problem.bounds)
+    change = Plan(jax.tree.map(jnp.zeros_like, path), jnp.array(False), *map(jnp.zeros, [(T, rows)] * 3 + [(rows,)]))
+    return change, sweep.Rule._make([*map(jnp.zeros, [(T, M, N), (T, M), (T, M, M), (T, N)]), jnp.zeros(T, bool)])

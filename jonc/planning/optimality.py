@@ -1,14 +1,14 @@
 """The Karush-Kuhn-Tucker conditions of a quadratic plan within limits, and two ways to meet them.
 
-    z is the free plan under the costs plus multiplier · H z
-    H z − softness · multiplier + slack = h,        multiplier · slack = 0,        both at least 0
+    z is the plan that costs least with no limits, under the costs plus multiplier · H z
+    H z + slack − violation = h,        multiplier · slack = 0,        (charge − multiplier) · violation = 0
 
-Both methods take Newton steps toward `multiplier · slack = aim`, and lower the aim. Each step is a Riccati recursion,
-with the limits folded into Q and R as quadratic penalties. A smoothing method takes whole steps, and usually needs half
-as many, but it can cycle. An interior-point method shortens its steps to keep both above 0, and is sure.
+All four factors are at least 0. Both methods take Newton steps toward products that equal an aim, and lower the aim.
+Each step is a Riccati recursion, with the limits folded into Q and R as quadratic penalties. A smoothing method takes
+whole steps, and usually needs half as many, but it can cycle. An interior-point method
+shortens its steps to keep each factor above 0. It is sure, and needs no curvature in the cost.
 
-Each row is measured by its compliance c: moving its value by e from the free plan costs at least `e² / 2c`. So neither
-units nor a far bound change the iterations.
+Each row is measured by its compliance, so neither units nor a far bound change the iterations.
 """
 
 from typing import NamedTuple
@@ -19,21 +19,23 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jonc.numerics import loops
-from jonc.numerics.linalg import dot, entry_sum, epsilon, higher, largest_entry, ratio
+from jonc.numerics.linalg import dot, entry_sum, epsilon, higher, largest_entry, safe_sqrt
 from jonc.planning import sweep
-from jonc.planning.rows import Bounds, penalised, softnesses, values
+from jonc.planning.rows import Bounds, excesses, penalised, penalties, values
+from jonc.planning.scaling import Free, Table
 from jonc.planning.sweep import Pair, Stages
 
-Table = Float[Array, "T rows"]
 FAR = 1e4  # times the worst breach of the free plan. A row that is farther is brought that near.
 _MOST = 16  # steps of the smoothing method
 _FALL = 0.02  # of its aim, in one step
+_CHARGE, _HARD = 10, 1e15  # a soft row's charge, in its penalty and its usual multiplier, and a hard row's
 
 
 class Point(NamedTuple):
     path: Pair  # less the free plan, so that a distant set point or start takes no digits from it
     slack: Table
     multiplier: Table
+    broken: Bool[Array, "T rows"]
 
 
 class Conditions(NamedTuple):
@@ -41,20 +43,28 @@ class Conditions(NamedTuple):
 
     stages: Stages
     bounds: Bounds
+    free: Free
     breach: Float[Array, ""]  # the root of twice what it would cost to mend the worst row alone
     scale: Table
     clear: Table  # `h − H z` on the free plan
-    softness: Table
+    caps: Table  # on the multipliers
+    charges: Float[Array, " rows"]  # the same caps, in the plant's own units
+    stuck: Bool[Array, ""]  # whether a hard row is broken that no input moves
 
     @classmethod
-    def of(cls, stages: Stages, bounds: Bounds, clear: Table, compliance: Table) -> "Conditions":
-        """A row with no compliance cannot be moved, and is left out."""
-        movable, softness = compliance > 0, softnesses(bounds)
-        root = 1 / jnp.sqrt(jnp.where(movable, compliance + softness, 1))
-        breach = largest_entry(jnp.where(movable, -clear * root, 0))
+    def of(cls, stages: Stages, bounds: Bounds, free: Free) -> "Conditions":
+        """A row that no input moves is left out. A hard one counts as moved if it is at any step."""
+        most, penalty = free.compliance.max(axis=0), penalties(bounds)
+        movable = jnp.where(soft := penalty < jnp.inf, free.compliance, most) > 0
+        most = jnp.where(most > 0, most, 1)
+        root = 1 / jnp.sqrt(jnp.maximum(free.compliance, 1e-4 * most))
+        broken = (excess := excesses(bounds, free.path)) > 0
+        breach = higher(safe_sqrt(free.energy), largest_entry(jnp.where(movable & broken, excess, 0) * root))
         scale = root / (breach := jnp.where(breach > 0, breach, 1))
-        clear = jnp.where(movable, jnp.minimum(clear * scale, FAR), FAR)
-        return cls(stages, bounds, breach, scale, clear, softness * root**2)
+        clear = jnp.where(movable, jnp.minimum(-excess * scale, FAR), FAR)
+        caps = jnp.where(soft, _CHARGE * penalty, _HARD) / jnp.sqrt(most)
+        stuck = largest_entry(~movable & ~soft & broken)
+        return cls(stages, bounds, free, breach, scale, clear, caps / root, caps * breach, stuck)
 
     @property
     def damping(self) -> Float[Array, " rows"]:
@@ -62,7 +72,7 @@ class Conditions(NamedTuple):
 
         A large penalty on an input only adds to its own curvature, so those are held far less.
         """
-        return jnp.asarray(np.repeat([0.1, 1e-5], [len(rows.H) for rows in self.bounds]) * epsilon() ** 0.5, float)
+        return jnp.asarray(np.repeat([0.1, 1e-5], [len(rows.span) for rows in self.bounds]) * epsilon() ** 0.5, float)
 
     @property
     def no_change(self) -> Pair:
@@ -95,16 +105,16 @@ def by_smoothing(conditions: Conditions, needed: Bool[Array, ""]) -> tuple[Point
 
     Each step starts from the slacks and multipliers that have the last step's differences, and one positive product.
     """
-    softness, damping = conditions.softness, conditions.damping
+    caps, damping = conditions.caps, conditions.damping
 
     def step(now: _Smoothed) -> tuple[_Smoothed, Array]:
         both, excess = jnp.sqrt(now.lead**2 + 4 * now.product), conditions.excess(now.path)
         slack, last = higher(0.0, both + now.lead) / 2, higher(0.0, both - now.lead) / 2
-        weights, depth = last / (slack + (softness + damping) * last), excess + (1 + _FALL) * slack + damping * last
-        move, rise = conditions.newton(now.path, weights, weights * depth)
-        multiplier = weights * (depth + rise)
-        slack = softness * multiplier - excess - rise
-        undecided = jnp.minimum(slack, multiplier)
+        weights, depth = last / (slack + damping * last), excess + (1 + _FALL) * slack + damping * last
+        weights, pulls = jnp.where(broken := -now.lead > caps, 0, weights), jnp.where(broken, caps, weights * depth)
+        move, rise = conditions.newton(now.path, weights, pulls)
+        multiplier, slack = pulls + weights * rise, -excess - rise
+        undecided = higher(jnp.minimum(slack, multiplier), multiplier - caps)
         error, wrong = largest_entry(jnp.abs(undecided)), largest_entry(-undecided)
         # The product falls no faster than the guess at the rows that bind comes right.
         product = jnp.clip(wrong.clip(0) ** 2 / 4, _FALL * now.product, now.product).clip((0.1 * tolerance()) ** 2)
@@ -112,11 +122,13 @@ def by_smoothing(conditions: Conditions, needed: Bool[Array, ""]) -> tuple[Point
 
     first = _Smoothed(conditions.no_change, conditions.clear, jnp.full((), 0.01), jnp.zeros(()))
     path, lead, _, error = loops.iterate(step, first, _MOST, needed)[0]
-    return Point(path, lead.clip(0), (-lead).clip(0)), error <= tolerance()
+    return Point(path, lead.clip(0), (-lead).clip(0, caps), -lead > caps), error <= tolerance()
 
 
 class _Interior(NamedTuple):
-    point: Point
+    path: Pair
+    primal: tuple[Table, Table]  # the slack, and the violation
+    dual: tuple[Table, Table]  # the multiplier, and what it lacks of its cap
     aim: Float[Array, ""]
     left: Float[Array, ""]  # the share of the first residual that remains
 
@@ -125,34 +137,49 @@ def by_interior_point(
     conditions: Conditions, guess: Point, needed: Bool[Array, ""], steps: int
 ) -> tuple[Point, Bool[Array, ""]]:
     """The point, and whether it meets the conditions, by a primal-dual method. Of `guess`, only the size counts."""
-    clear, softness, damping = conditions.clear, conditions.softness, conditions.damping
+    clear, caps, damping = conditions.clear, conditions.caps, conditions.damping
+    # The multiplier of a soft row that must be broken by a hair would creep to its cap, and the plan would not change.
+    strict = jnp.where(soft := penalties(conditions.bounds) < jnp.inf, 0.1, 1)
+    sprung = conditions.free.energy > 0
+    springs = conditions.free.pulls(conditions.bounds) / (conditions.breach**2 * conditions.scale)
 
     def step(now: _Interior) -> tuple[_Interior, Array]:
-        (path, slack, multiplier), aim, left = now
-        barrier, yielding = aim / multiplier, slack + (softness + damping) * multiplier
-        residual, weights = conditions.excess(path) - softness * multiplier + barrier, multiplier / yielding
-        move, rise = conditions.newton(path, weights, multiplier + weights * residual)
-        # The shares by which a whole step would raise each multiplier and each slack.
-        dearer = (rise + residual) / yielding
-        looser = barrier / slack - 1 - dearer
-        length, dual_length = (1 / jnp.maximum(largest_entry(-share) / 0.995, 1) for share in (looser, dearer))
-        unmet = largest_entry(jnp.abs(dearer * multiplier) * damping)
-        path = jax.tree.map(lambda old, change: old + length * change, path, move)
-        slack, multiplier = slack * (1 + length * looser), multiplier * (1 + dual_length * dearer)
-        left, gap = left * (1 - jnp.minimum(length, dual_length)), entry_sum(slack * multiplier) / slack.size
-        undecided = (largest_entry(jnp.minimum(slack, multiplier)) > tolerance()) & (gap > tolerance() ** 2)
-        aim = jnp.maximum(gap * jnp.clip((1 - length) ** 2, 0.01, 0.9), (0.01 * tolerance()) ** 2)
-        return _Interior(Point(path, slack, multiplier), aim, left), undecided | (
-            jnp.maximum(left, unmet) > tolerance()
+        path, (slack, violation), (multiplier, spare), aim, left = now
+        residual = conditions.excess(path) + aim / multiplier - aim / spare
+        weights = 1 / (slack / multiplier + violation / spare + damping)
+        move, rise = conditions.newton(path, weights, multiplier - springs + weights * residual)
+        # The shares by which a whole step would raise each factor.
+        dual_step = weights * (rise + residual)
+        duals = dual_step / multiplier, -dual_step / spare
+        primals = tuple(aim / (x * y) - 1 - share for x, y, share in zip(now.primal, now.dual, duals, strict=True))
+        length, dual_length = (
+            1 / jnp.maximum(largest_entry(-jnp.minimum(*each)) / 0.995, 1) for each in (primals, duals)
         )
+        path = jax.tree.map(lambda old, change: old + length * change, path, move)
+        primal = jax.tree.map(lambda old, share: old * (1 + length * share), now.primal, primals)
+        dual = jax.tree.map(lambda old, share: old * (1 + dual_length * share), now.dual, duals)
+        left, unmet = (
+            left * (1 - jnp.minimum(length, dual_length)),
+            largest_entry(jnp.abs(dual_step) * damping * strict),
+        )
+        gap = entry_sum(primal[0] * dual[0] + primal[1] * dual[1]) / (2 * slack.size)
+        # Under springs, the scale is that of the greatest force, so a small multiplier may still be that of a price.
+        undecided = sprung | (largest_entry(jnp.maximum(*map(jnp.minimum, primal, dual))) > tolerance())
+        aim = jnp.maximum(gap * jnp.clip((1 - length) ** 2, 0.01, 0.9), (0.01 * tolerance()) ** 2)
+        going = undecided & (gap > tolerance() ** 2) | (jnp.maximum(left, unmet) > tolerance())
+        return _Interior(path, primal, dual, aim, left), going
 
-    # The answer costs between mending the worst breach and leaving each soft row broken. The start is midway.
-    slack, start = jnp.maximum(clear, 1), jnp.sqrt(largest_entry(ratio(clear.clip(max=0) ** 2, softness)).clip(1))
-    start = higher(start, largest_entry(guess.multiplier))  # which is vast where the inputs cannot hold the plant
-    first = _Interior(Point(conditions.no_change, slack, start / slack), 0.1 * start, jnp.ones(()))
-    (point, aim, _), going = loops.iterate(step, first, steps, needed)
-    path = loops.chosen(jnp.isfinite(aim), point.path, conditions.no_change)
-    return point._replace(path=path), ~going & jnp.isfinite(aim)
+    # A start below the answer's multipliers makes every step short. They may reach a soft row's cap, and the smoothing
+    # method's are vast where the inputs cannot hold the plant.
+    slack, start = (
+        jnp.maximum(clear, 1),
+        largest_entry(higher(jnp.where(soft, caps, 1), jnp.minimum(guess.multiplier, caps)).clip(1)),
+    )
+    spare = caps - (multiplier := jnp.minimum(start / slack, caps / 2))
+    first = _Interior(conditions.no_change, (slack, start / spare), (multiplier, spare), 0.1 * start, jnp.ones(()))
+    (path, (slack, violation), (multiplier, spare), aim, _), going = loops.iterate(step, first, steps, needed)
+    path = loops.chosen(jnp.isfinite(aim), path, conditions.no_change)
+    return Point(path, slack, multiplier, violation > spare), ~going & jnp.isfinite(aim)
 
 
 def _about(stages: Stages, change: Pair) -> Stages:

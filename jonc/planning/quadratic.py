@@ -1,4 +1,7 @@
-"""The inputs that cost least over a horizon, within limits, for a linear plant and quadratic costs.
+"""The inputs that cost least over a horizon, within limits, for a linear plant and costs that are quadratic or linear.
+
+A soft row is charged in proportion to its excess. That penalty is exact: a row whose Lagrange multiplier is below the
+charge is kept, as a hard one is. The charge is 10 `penalty` times the multiplier that would be usual for the row.
 
 Derivatives come from one Riccati recursion with the rows that bind as penalties, and not from the iterations.
 """
@@ -11,59 +14,62 @@ from jaxtyping import Array, Bool, Float
 
 from jonc._xla.recomputing import searched
 from jonc.numerics import loops
-from jonc.numerics.linalg import entry_sum, frozen, largest_entry, quadratic_form, with_derivatives_of
+from jonc.numerics.linalg import entry_sum, frozen, largest_entry, with_derivatives_of
 from jonc.planning import optimality, sweep
 from jonc.planning.optimality import FAR, Conditions
-from jonc.planning.rows import Bounds, excesses, levels, penalised, softnesses
+from jonc.planning.rows import Bounds, levels, penalised, values
+from jonc.planning.scaling import Free, Table, free_nearby
 from jonc.planning.sweep import Pair, Stages
 
 
 class Plan(NamedTuple):
-    """For the rows that bind, `½ weight · (H z − h + clearance)²` has the slope of the row's Lagrange multiplier."""
+    """On the path, `pull · H z + ½ weight · (H z)²` has the slope of each row's Lagrange multiplier."""
 
     path: Pair
     solved: Bool[Array, ""]
-    weights: Float[Array, "T rows"]
-    clearances: Float[Array, "T rows"]
-    multipliers: Float[Array, "T rows"]
+    weights: Table  # 0 where a row is slack, or broken
+    pulls: Table
+    multipliers: Table
+    charges: Float[Array, " rows"]
 
 
 def plan(x1: Float[Array, " N"], stages: Stages, bounds: Bounds, *, steps: int) -> Plan:
-    """`steps` is the most that the interior-point method may take."""
-    if not any(len(rows.H) for rows in bounds):
-        path, none = sweep.free_plan(x1, stages), jnp.zeros((len(stages.w), 0))
-        return Plan(path, jnp.isfinite(path[1]).all(), none, none, none)
-    found = searched(_within_limits(*frozen((x1, stages, bounds)), steps))
+    """`steps` is the most that the interior-point method may take. State the problem about a point near its answer."""
+    if not any(len(rows.span) for rows in bounds):
+        rules, none = sweep.rules(stages), jnp.zeros((len(stages.w), 0))
+        path = sweep.followed(x1, stages, rules)
+        return Plan(path, jnp.isfinite(path[1]).all() & rules.bounded.all(), none, none, none, none[0])
+    found, energy = searched(_within_limits(*frozen((x1, stages, bounds)), steps))
+    if any(rows.penalty is not None for rows in bounds):  # a broken row pulls by its charge, which moves with the data
+        charges = Conditions.of(stages, bounds, Free.of(x1, stages, bounds, energy)).charges
+        broken = (found.weights == 0) & (found.multipliers > 0)
+        found = found._replace(pulls=with_derivatives_of(jnp.where(broken, charges, 0), found.pulls))
     return found._replace(path=with_derivatives_of(sweep.free_plan(x1, on_face(stages, bounds, found)), found.path))
 
 
 def on_face(stages: Stages, bounds: Bounds, found: Plan) -> Stages:
     """Stages whose free plan is the one that was found, and moves with the data as that does."""
-    softness, h = softnesses(bounds), levels(bounds, len(stages.w))
-    weights = found.weights / (1 + found.weights * (softness - frozen(softness)))  # with their slope in the softness
-    return penalised(stages, bounds, weights, weights * jnp.where(found.weights > 0, found.clearances - h, 0))
+    h = jnp.where(found.weights > 0, levels(bounds, len(stages.w)), 0)
+    return penalised(stages, bounds, found.weights, found.pulls - found.weights * (h - frozen(h)))
 
 
-def _within_limits(x1: Array, stages: Stages, bounds: Bounds, steps: int) -> Plan:
-    free, softness = sweep.followed(x1, stages, rules := sweep.rules(stages)), softnesses(bounds)
-    spreads = zip(sweep.spreads(stages, rules), bounds, strict=True)
-    compliance = jnp.hstack([quadratic_form(each[:, None], rows.H) for each, rows in spreads if len(rows.H)])
-    compliance = jnp.maximum(compliance, 1e-4 * compliance.max(axis=0))
-    excess, movable = excesses(bounds, free), compliance > 0
-    broken = largest_entry(jnp.where(movable, excess, 0)) > 0
-    stuck = largest_entry(jnp.where(~movable & (softness == 0), excess, 0)) > 0
-
-    conditions = Conditions.of(stages, bounds, -excess, compliance)
-    quick = point, met = optimality.by_smoothing(conditions, broken)
-    point, met = loops.chosen(met, quick, optimality.by_interior_point(conditions, point, ~met, steps))
-
-    active = broken & (point.multiplier > point.slack)
-    too_far = largest_entry(jnp.where(active, conditions.clear, 0)) >= FAR
-    solved = met & ~stuck & ~too_far & jnp.isfinite(conditions.breach + entry_sum(free[1]))
-    path, multipliers = (
-        jax.tree.map(jnp.add, free, point.path),
-        point.multiplier * conditions.breach**2 * conditions.scale,
+def _within_limits(x1: Array, stages: Stages, bounds: Bounds, steps: int) -> tuple[Plan, Float[Array, ""]]:
+    free = free_nearby(x1, stages, bounds, optimality.tolerance() ** (-1 / 3))
+    conditions, sprung = Conditions.of(stages, bounds, free), free.energy > 0
+    needed = sprung | (largest_entry(-conditions.clear) > 0)
+    quick, met = optimality.by_smoothing(conditions, needed & ~sprung)
+    again = sprung | ~met
+    point, met = loops.cond(
+        again, lambda: optimality.by_interior_point(conditions, quick, again, steps), lambda: (quick, met)
     )
-    yielding = softness + conditions.damping * (compliance + softness)
-    binding = 1 / yielding, multipliers * yielding - excesses(bounds, path), multipliers
-    return Plan(path, solved, *(jnp.where(active, part, 0) for part in binding))
+
+    active = needed & (point.multiplier > point.slack)
+    too_far = largest_entry(jnp.where(active, conditions.clear, 0)) >= FAR
+    solved = (
+        met & free.exists & ~conditions.stuck & ~too_far & jnp.isfinite(conditions.breach + entry_sum(free.path[1]))
+    )
+    path, unit = jax.tree.map(jnp.add, free.path, point.path), conditions.breach**2 * conditions.scale
+    multipliers = jnp.where(active, point.multiplier * unit, 0)
+    weights = jnp.where(active & ~point.broken, unit * conditions.scale / conditions.damping, 0)
+    pulls = multipliers - weights * values(bounds, path)
+    return Plan(path, solved, weights, pulls, multipliers, conditions.charges), free.energy

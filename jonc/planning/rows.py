@@ -2,54 +2,91 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float
+import numpy as np
+from jaxtyping import Array, Float
 
-from jonc.numerics.linalg import dot
+from jonc.numerics.linalg import diagonal, dot, quadratic_form
 from jonc.planning.sweep import Pair, Stages
 from jonc.problem.polytopes import Limits, inequalities
+from jonc.problem.sets import Box
+
+_AS_GOOD_AS_NONE = 1e15  # a bound, such as 1e30, that stands for none
 
 
 class Rows(NamedTuple):
-    """`H z ≤ h` at every step. Breaking a row by e costs `e² / (2 · softness)`, so a `softness` of 0 makes it hard."""
+    """`H z ≤ h` at every step. A row is hard unless it has a finite `penalty`."""
 
-    H: Float[Array, "rows n"]
+    H: Float[Array, "rows n"] | None  # None for a box, `[I, −I]`, whose products with 0 would be most of the work
     h: Float[Array, "*T rows"]
-    softness: Float[Array, " rows"]
+    span: Float[Array, " rows"]  # the width between a pair of bounds, or else the size of the one. 0 if nothing says.
+    penalty: Float[Array, " rows"] | None = None
 
     @classmethod
-    def of(cls, region: Limits | None, size: int, softness: ArrayLike = 0.0) -> "Rows":
-        H, h = inequalities(region, size)
-        return cls(H, h, jnp.broadcast_to(jnp.asarray(softness, float), len(H)))
+    def of(cls, region: Limits | None, size: int, penalty: Float[Array, ""] | None = None) -> "Rows":
+        (H, h), box = inequalities(region, size), isinstance(region, Box)
+        span = jnp.abs(h)
+        if box:
+            span = jnp.where((width := h + jnp.roll(h, size, axis=-1)) < _AS_GOOD_AS_NONE, width, span)
+        span = jnp.atleast_2d(jnp.where(span < _AS_GOOD_AS_NONE, span, 0)).max(axis=0)
+        return cls(
+            None if box else H, h, span, None if penalty is None or region is None else jnp.full(len(H), penalty)
+        )
+
+    @property
+    def matrix(self) -> Float[Array, "rows n"]:
+        return self.at(jnp.eye(len(self.span) // 2)).T if self.H is None else self.H
+
+    def at(self, z: Float[Array, "*T n"]) -> Float[Array, "*T rows"]:
+        """`H z`."""
+        return jnp.concatenate([z, -z], axis=-1) if self.H is None else dot(self.H, z[..., None, :])
+
+    def about(self, z: Float[Array, "*T n"]) -> "Rows":
+        """The rows in the change from z."""
+        return self._replace(h=self.h - self.at(z))
+
+    def variances(self, covariance: Float[Array, "T n n"]) -> Float[Array, "T rows"]:
+        if self.H is None:
+            return jnp.concatenate([jax.vmap(diagonal)(covariance)] * 2, axis=1)
+        return quadratic_form(covariance[:, None], self.H)
+
+    def penalising(self, curvature: Array, slope: Array, weights: Float[Array, "T rows"], pulls: Array) -> Pair:
+        if self.H is not None:
+            return curvature + dot(self.H.T[:, None] * self.H.T, weights[:, None, None]), slope + dot(
+                self.H.T, pulls[:, None]
+            )
+        n = slope.shape[1]
+        added = jnp.where(np.eye(n, dtype=bool), (weights[:, :n] + weights[:, n:])[:, None], -0.0)
+        return curvature + added, slope + (pulls[:, :n] - pulls[:, n:])
 
 
 Bounds = tuple[Rows, Rows]  # on the states after each step, and on the inputs. Either may have no rows.
 
 
 def values(bounds: Bounds, path: Pair) -> Float[Array, "T rows"]:
-    parts = [dot(rows.H, z[:, None]) for rows, z in zip(bounds, path, strict=True) if len(rows.H)]
+    parts = [rows.at(z) for rows, z in zip(bounds, path, strict=True) if len(rows.span)]
     return jnp.concatenate(parts or [path[0][:, :0]], axis=1)
 
 
 def levels(bounds: Bounds, steps: int) -> Float[Array, "T rows"]:
-    return jnp.concatenate([jnp.broadcast_to(rows.h, (steps, len(rows.H))) for rows in bounds], axis=1)
+    return jnp.concatenate([jnp.broadcast_to(rows.h, (steps, len(rows.span))) for rows in bounds], axis=1)
 
 
 def excesses(bounds: Bounds, path: Pair) -> Float[Array, "T rows"]:
     return values(bounds, path) - levels(bounds, len(path[0]))
 
 
-def softnesses(bounds: Bounds) -> Float[Array, " rows"]:
-    return jnp.concatenate([rows.softness for rows in bounds])
+def penalties(bounds: Bounds) -> Float[Array, " rows"]:
+    return jnp.concatenate(
+        [jnp.full(len(rows.span), jnp.inf) if rows.penalty is None else rows.penalty for rows in bounds]
+    )
 
 
 def penalised(stages: Stages, bounds: Bounds, weights: Float[Array, "T rows"], pulls: Float[Array, "T rows"]) -> Stages:
     """The costs plus `pull · H z + ½ weight · (H z)²` for each row."""
     parts, first = list[Array](), 0
-    for rows, curvature, slope in zip(bounds, (stages.Q, stages.R), (stages.q, stages.r), strict=True):
-        weight, pull = weights[:, first : first + len(rows.H)], pulls[:, first : first + len(rows.H)]
-        if len(rows.H):
-            curvature = curvature + dot(rows.H.T[:, None] * rows.H.T, weight[:, None, None])
-            slope = slope + dot(rows.H.T, pull[:, None])
-        parts, first = [*parts, curvature, slope], first + len(rows.H)
+    for rows, *cost in zip(bounds, (stages.Q, stages.R), (stages.q, stages.r), strict=True):
+        own = slice(first, first := first + len(rows.span))
+        parts += rows.penalising(cost[0], cost[1], weights[:, own], pulls[:, own]) if len(rows.span) else cost
     return stages._replace(**dict(zip("QqRr", parts, strict=True)))

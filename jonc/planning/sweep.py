@@ -7,11 +7,12 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jonc.numerics import loops
-from jonc.numerics.linalg import congruence, dot, matmul, matvec
+from jonc.numerics.linalg import congruence, dot, epsilon, largest, matmul, matvec
 from jonc.numerics.solvers import semidefinite_inverse
+from jonc.problem.system import LinearSystem
 
 Pair = tuple[Array, Array]  # a part for the states after each step, and a part for the inputs
 
@@ -29,6 +30,15 @@ class Stages(NamedTuple):
     S: Float[Array, "T N M"] | None  # on the state that the step starts from
 
 
+def stages_about(plant: LinearSystem, point: Pair, w: Array, costs: tuple, tail: Pair) -> Stages:
+    """The problem in the change from one state and input, given each step's cost there, and the last state's."""
+    ((Q, R, S), (q, r)), (P, p) = costs, tail
+    drift = matvec(plant.A - jnp.eye(len(P)), point[0]) + matvec(plant.B, point[1])
+    return Stages(
+        plant.A, plant.B, w + drift, jnp.concatenate([Q[1:], P[None]]), jnp.concatenate([q[1:], p[None]]), R, r, S
+    )
+
+
 class Rule(NamedTuple):
     """The best input is `k − Kx`, and to miss it by e costs `½ eᵀ inverse⁻¹ e`."""
 
@@ -36,6 +46,7 @@ class Rule(NamedTuple):
     k: Float[Array, "*T M"]
     inverse: Float[Array, "*T M M"]
     costate: Float[Array, "*T N"]  # the slope of all later cost in the next state, at x = u = 0
+    bounded: Bool[Array, "*T"]  # False if the cost has a slope along an input with no curvature
 
 
 def rules(stages: Stages) -> Rule:
@@ -43,12 +54,16 @@ def rules(stages: Stages) -> Rule:
         A, B, w, Q, q, R, r, S = stage
         P = to_go[0] + Q
         PB, costate = matmul(P, B), to_go[1] + q + matvec(P, w)
-        inverse, coupling = semidefinite_inverse(R + matmul(B.T, PB)), matmul(PB.T, A)
-        K, k = matmul(inverse, coupling if S is None else coupling + S.T), -dot(inverse, r + matvec(B.T, costate))
+        inverse, coupling = semidefinite_inverse(curvature := R + matmul(B.T, PB)), matmul(PB.T, A)
+        slope, size = r + matvec(B.T, costate), jnp.abs(r) + matvec(jnp.abs(B.T), jnp.abs(costate))
+        K, k = matmul(inverse, coupling if S is None else coupling + S.T), -dot(inverse, slope)
+        unmet = jnp.abs(slope + matvec(curvature, k)) > epsilon() ** 0.5 * (
+            size + matvec(jnp.abs(curvature), jnp.abs(k))
+        )
         loop = A - matmul(B, K)
         P = congruence(P, loop) + congruence(R, K)  # this form stays semidefinite
         P = P if S is None else P - matmul(S, K) - matmul(S, K).T
-        return (P, matvec(loop.T, costate) - matvec(K.T, r)), Rule(K, k, inverse, costate)
+        return (P, matvec(loop.T, costate) - matvec(K.T, r)), Rule(K, k, inverse, costate, ~largest(unmet))
 
     N = stages.w.shape[-1]
     return _over(stages, backward, (jnp.zeros((N, N)), jnp.zeros(N)), None, reverse=True)

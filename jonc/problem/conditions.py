@@ -8,7 +8,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from jonc import checks, limits
 from jonc.problem.drawn import Source, is_signal, signals_in
 from jonc.problem.forecast import Forecast, checked_forecast
-from jonc.problem.plant import TruePlant, checked_plant, dynamics_of, split_plant, viewed_start
+from jonc.problem.plant import Plant, TruePlant, checked_plant, dynamics_of, split_plant, viewed_start
 from jonc.problem.polytopes import Limits, check_schedule
 from jonc.problem.system import LinearSystem, initial_input, initial_state
 
@@ -45,6 +45,10 @@ class Conditions(eqx.Module):
         return Conditions(
             x1, u0, noise, plant, self.state_limits, checked_forecast(self.forecast, system, horizon), delay
         )
+
+    @property
+    def is_linear(self) -> bool:
+        return not isinstance(dynamics_of(self.plant), Plant)
 
     def sources(self) -> tuple[Source, Source, Source]:
         """The true plant, the noise and the forecast's error."""

@@ -9,6 +9,8 @@ from jonc.problem.costs import Costs, check_costs
 from jonc.problem.drawn import Drawn, is_signal, signals_in
 from jonc.problem.system import LinearSystem
 
+FORECAST_RATE = 0.1  # of the running mean that wrappers take for the lasting part of a forecast
+
 
 class Forecast(eqx.Module):
     """A forecast of the costs and disturbances, which a `Scenario` or `rollout` gives to the controller at each step.

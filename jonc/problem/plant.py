@@ -11,10 +11,14 @@ from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
 from jonc import checks
 from jonc.checks import Numbers
+from jonc.numerics import loops
+from jonc.numerics.derivatives import jacobians
 from jonc.numerics.linalg import matmul, matvec
 from jonc.problem.drawn import is_signal, signals_in
+from jonc.problem.sets import Box, ConvexSet
 from jonc.problem.system import LinearSystem
 from jonc.problem.user_functions import as_pytree, floats_as_arrays, parameter_tree
+from jonc.runtime.traces import fresh_jit
 
 
 class Plant(eqx.Module):
@@ -45,9 +49,97 @@ class Plant(eqx.Module):
             raise TypeError(f"fn must be a function fn(x, u, params_t), but got {type(fn).__name__}.")
         self.fn, self.params = as_pytree(fn), parameter_tree(params, scalars=True)
 
+    @classmethod
+    def from_continuous(
+        cls, rates: Callable[[Array, Array, PyTree], Array], dt: ArrayLike, params: PyTree = None, *, steps: int = 1
+    ) -> "Plant":
+        """Sample `dx/dt = rates(x, u, params_t)` by the classical Runge-Kutta method, with the input held.
+
+        Args:
+            rates: Any JAX function that returns the state's rate of change, [N].
+            dt: The sampling period.
+            params: As for `Plant`. The default is None.
+            steps: The method's steps in each period. Keep each shorter than the fastest time constant, or the samples
+                are wrong. The default is 1.
+
+        Returns:
+            The plant, in discrete time.
+
+        Examples:
+            >>> cooling = jonc.Plant.from_continuous(lambda x, u, _: u - x, dt=1, steps=4)
+            >>> round(float(cooling.step(jnp.ones(1), jnp.zeros(1))[0]), 3)
+            0.368
+        """
+        if not callable(rates):
+            raise TypeError(f"rates must be a function rates(x, u, params_t), but got {type(rates).__name__}.")
+        return cls(_Sampled(as_pytree(rates), checks.positive("dt", dt), checks.count("steps", steps)), params)
+
+    def linearise(
+        self,
+        x: Numbers,
+        u: Numbers,
+        *,
+        limits: ConvexSet | None = None,
+        C: Numbers | None = None,
+        rate_limits: Box | None = None,
+    ) -> LinearSystem:
+        """The plant's slopes at an operating point, with the `params` of step 0. `Centred` runs a controller there.
+
+        Args:
+            x: The state, [N].
+            u: The input, [M].
+            limits: The actuators' limits, in the plant's own units. The default is None.
+            C: The sensors, [P, N]. The default is None.
+            rate_limits: A `Box` on the input's change in one step. The default is None.
+
+        Returns:
+            The linear plant for the deviations from that point.
+
+        Raises:
+            ValueError: If a slope is not finite there, or a parameter is a signal.
+
+        Examples:
+            >>> jonc.Plant(lambda x, u, _: x + u - jnp.sqrt(x)).linearise([4], [2]).A.tolist()
+            [[0.75]]
+        """
+        x, u = checks.real_array("x", x, ndim=(1,)), checks.real_array("u", u, ndim=(1,))
+        if signals_in(self):
+            raise ValueError("A plant whose params hold a signal has no one linearisation; give it numbers.")
+        A, B = _linearised(self, x, u)
+        checks.require_shape("the value of the plant's fn", A.shape[:-1], x.shape, "the next state")
+        if checks.is_concrete(A, B) and not np.isfinite(np.hstack([A, B])).all():
+            raise ValueError(f"The plant has no finite slope at x = {x} and u = {u}; linearise it at another point.")
+        return LinearSystem(A, B, limits=limits, C=C, rate_limits=rate_limits)
+
     def step(self, x: Float[Array, " N"], u: Float[Array, " M"], w: Float[ArrayLike, "*N"] = 0.0) -> Float[Array, " N"]:
         """The state that follows `x` under the input `u` and the disturbance `w`, where `params` are one step's."""
         return jnp.asarray(self.fn(x, u, self.params), float) + jnp.asarray(w)
+
+
+class _Sampled(eqx.Module):
+    rates: Callable
+    dt: Float[Array, ""]
+    steps: int = eqx.field(static=True)
+
+    def __call__(self, x: Float[Array, " N"], u: Float[Array, " M"], params: PyTree) -> Float[Array, " N"]:
+        def rate(x: Array) -> Array:
+            found = jnp.asarray(self.rates(x, u, params), float)
+            checks.require_shape("the value of rates", found.shape, x.shape, "one entry for each state")
+            return found
+
+        def advanced(_: Any, x: Array) -> Array:
+            h, slopes = self.dt / self.steps, [rate(x)]
+            for share in (0.5, 0.5, 1):
+                slopes.append(rate(x + share * h * slopes[-1]))
+            return x + h * (slopes[0] + 2 * slopes[1] + 2 * slopes[2] + slopes[3]) / 6
+
+        x = jnp.asarray(x, float)
+        return advanced(0, x) if self.steps == 1 else loops.fori_loop(0, self.steps, advanced, x)
+
+
+@fresh_jit
+def _linearised(plant: Plant, x: Array, u: Array) -> tuple[Array, ...]:
+    return jacobians(plant_at(checks.in_working_precision(plant), jnp.int32(0)).step, x, u)
 
 
 Dynamics = LinearSystem | Plant
@@ -139,6 +231,20 @@ def plant_at(plant: Dynamics, t: Int[Array, "*steps"]) -> Dynamics:
     """The plant of step `t`, or of those steps. After its last step it stays as it is."""
     varying, fixed = split_plant(plant)
     return eqx.combine(jax.tree.map(lambda leaf: leaf[jnp.minimum(t, len(leaf) - 1)], varying), fixed)
+
+
+def slopes_of(plant: Dynamics, x: Array, u: Array, model: LinearSystem) -> tuple[Array, Array]:
+    """A and B at a point. Where an entry is not finite, as at the root of an empty tank, the `model` gives it."""
+    A, B = jacobians(plant.step, x, u)
+    return jnp.where(jnp.isfinite(A), A, model.A), jnp.where(jnp.isfinite(B), B, model.B)
+
+
+def known_model(owner: str, model: Plant | None) -> Plant | None:
+    if model is not None:
+        checks.require_type("model", model, Plant, "a jonc.Plant")
+    if signals_in(model):
+        raise ValueError(f"{owner}'s model holds a signal, whose values it cannot know. Give numbers, or an array.")
+    return model
 
 
 def checked_plant(plant: Any, system: LinearSystem, horizon: int) -> TruePlant:

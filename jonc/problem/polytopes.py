@@ -37,6 +37,16 @@ class Polytope(eqx.Module):
         if checks.is_concrete(self.h) and (np.asarray(self.h) == -np.inf).any():
             raise ValueError("h holds -inf, which no point can meet.")
 
+    def __add__(self, shift: Numbers) -> "Polytope":
+        shift = checks.real_array("the shift of a set", shift, ndim=(0, 1))
+        if shift.ndim:
+            checks.require_shape("the shift of a set", shift.shape, self.H.shape[1:], "that of its points")
+        with jax.ensure_compile_time_eval():
+            return Polytope(self.H, self.h + (self.H * shift).sum(axis=1))
+
+    def __sub__(self, shift: Numbers) -> "Polytope":
+        return self + np.negative(shift) if checks.is_concrete(shift) else self + -jnp.asarray(shift)
+
 
 Limits = Box | Polytope
 L = TypeVar("L", bound=Limits | None)

@@ -1,6 +1,7 @@
 """Convex sets: U for the offset v, and the limits of actuators."""
 
 import abc
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -17,7 +18,8 @@ class ConvexSet(eqx.Module):
     """The base of the convex sets that hold offsets, inputs or disturbances. Subclass it, and write both methods in
     JAX.
 
-    The manual's page on extending jonc has an example.
+    `region - point` is the set in deviations from that point, and `region + point` moves it back. The manual's page on
+    extending jonc has an example.
     """
 
     @abc.abstractmethod
@@ -27,6 +29,23 @@ class ConvexSet(eqx.Module):
     @abc.abstractmethod
     def extreme_point(self, direction: Float[Array, " M"]) -> Float[Array, " M"]:
         """A point of the set that lies farthest along `direction`."""
+
+    def __add__(self, shift: Numbers) -> "ConvexSet":
+        return _Shifted(self, checks.real_array("the shift of a set", shift, ndim=(0, 1)))
+
+    def __sub__(self, shift: Numbers) -> "ConvexSet":
+        return self + -checks.real_array("the shift of a set", shift, ndim=(0, 1))
+
+
+class _Shifted(ConvexSet):
+    region: ConvexSet
+    shift: Float[Array, "*M"]
+
+    def project(self, point: Float[Array, " M"]) -> Float[Array, " M"]:
+        return self.region.project(point - self.shift) + self.shift
+
+    def extreme_point(self, direction: Float[Array, " M"]) -> Float[Array, " M"]:
+        return self.region.extreme_point(direction) + self.shift
 
 
 class Box(ConvexSet):
@@ -67,6 +86,24 @@ class Box(ConvexSet):
 
     def extreme_point(self, direction: Float[Array, " M"]) -> Float[Array, " M"]:
         return jnp.where(direction > 0, self.high, self.low)
+
+    def __add__(self, shift: Numbers) -> "Box":
+        return Box(moved(self.low, shift), moved(self.high, shift))
+
+    def __sub__(self, shift: Numbers) -> "Box":
+        return Box(moved(self.low, shift, -1), moved(self.high, shift, -1))
+
+
+def moved(bound: Array, shift: Any, sign: int = 1) -> Array:
+    """It stays readable inside a user's `jit`, unless a part is traced."""
+    shift = checks.real_array("the shift of a set", shift, ndim=(0, 1))
+    if bound.ndim and shift.ndim:
+        checks.require_shape("the shift of a set", shift.shape, bound.shape[-1:], "that of its points")
+    return (
+        checks.held(np.asarray(bound) + sign * np.asarray(shift))
+        if checks.is_concrete(bound, shift)
+        else bound + sign * shift
+    )
 
 
 class Ball(ConvexSet):

@@ -79,7 +79,8 @@ class Driver(eqx.Module):
             horizon: The most steps that the run takes.
             x1: The first state, [N], or the first outputs of a plant with sensors. The default, None, is 0.
             key: The controller's random key. The default, None, is `jax.random.key(0)`.
-            outlook: The forecast at step 0. If it is given, every `advance` needs one too. The default is None.
+            outlook: The forecast at step 0. If it is given, every `advance` needs one too. Under `Centred`, its
+                disturbances are 0 at the operating point. The default is None.
             delay: The steps by which the plant's inputs arrive late. The default is 0.
             lost: True for each of the first readings that is lost, [P]. The default is None.
             u0: The input that the plant has been holding, a number or [M]. The default, None, is 0.
@@ -98,7 +99,7 @@ class Driver(eqx.Module):
         if outlook is not None:
             check_outlook(outlook, system)
         require_suited(controller, setup)
-        return _start(controller, setup, checks.random_key(jax.random.key(0) if key is None else key), outlook)
+        return started(controller, setup, checks.random_key(jax.random.key(0) if key is None else key), outlook)
 
     def advance(
         self,
@@ -169,7 +170,7 @@ def _read(name: str, given: Any, last: Any, lost: Any) -> tuple[Float[Array, " P
 
 
 @fresh_jit
-def _start(controller: Controller, setup: Setup, key: PRNGKeyArray, outlook: Outlook | None) -> Driver:
+def started(controller: Controller, setup: Setup, key: PRNGKeyArray, outlook: Outlook | None) -> Driver:
     controller, setup, outlook = checks.in_working_precision((controller, setup, outlook))
     state, system = controller.init(setup, key), setup.system
     state = _strongly_typed(controller.replan(state if outlook is None else controller.foresee(state, outlook)))

@@ -11,7 +11,7 @@ from jonc.numerics.linalg import frozen, matvec
 from jonc.numerics.powers import peak_response
 from jonc.problem.conditions import Conditions
 from jonc.problem.drawn import Source
-from jonc.problem.plant import HiddenPlant, Plant, dynamics_of
+from jonc.problem.plant import HiddenPlant, dynamics_of
 from jonc.problem.system import LinearSystem
 from jonc.simulation import stages
 from jonc.simulation.divergence import Divergence
@@ -36,7 +36,7 @@ class World(eqx.Module):
             Tick(jnp.int32(0), given.x1, u0, z=given.x1),
             stages.Motion(plant if true else Source(None, model)),
         )
-        lifted, view, linear = model, None, not isinstance(true, Plant)
+        lifted, view, linear = model, None, given.is_linear
         if isinstance(hidden := given.plant, HiddenPlant):
             lifted, view, z = hidden._lifted(model), hidden.view, hidden._start(given.x1)
             start, motion = start._replace(x=matvec(view, z), z=z), stages.HiddenMotion(plant, view, hidden.entry)

@@ -13,7 +13,8 @@ from jonc import limits
 from jonc.controllers.controller import Controller, Grid
 from jonc.controllers.wrappers.wrapper import Wrapper
 from jonc.simulation.scenario import Scenario
-from jonc.sweeps.recipes import KINDS, fitted, grids_of
+from jonc.sweeps.recipes import KINDS, grids_of
+from jonc.sweeps.wrapping import fitted
 
 SCREENING = 2  # trials, for each candidate of a wide grid
 
@@ -117,4 +118,4 @@ def rivals() -> dict[str, Entrant]:
 
 
 def _fitted(build: Callable[..., Controller], scenario: Scenario, **settings: Any) -> Controller:
-    return fitted(scenario, build(scenario, **settings))
+    return fitted(scenario, functools.partial(build, **settings))

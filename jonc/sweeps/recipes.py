@@ -4,7 +4,6 @@ import inspect
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 from jax.tree_util import Partial
@@ -25,9 +24,6 @@ from jonc.controllers.steady_state_ogd import SteadyStateOGD
 from jonc.controllers.tracking_lqr import TrackingLQR
 from jonc.controllers.wrappers.adaptive import Adaptive
 from jonc.controllers.wrappers.gaps import GAPS
-from jonc.controllers.wrappers.observed import Observed
-from jonc.controllers.wrappers.predicted import Predicted
-from jonc.controllers.wrappers.safe import Safe
 from jonc.gains.bank import GainBank
 from jonc.gains.lqr import lqr_gain, spectral_radius
 from jonc.naming import match
@@ -139,18 +135,37 @@ def forecast_lqr(scenario: Scenario) -> ForecastLQR:
     return ForecastLQR(scenario.system)
 
 
-def mpc(scenario: Scenario, *, horizon: int = 20, rate: float = 0.1, penalty: float = 100.0, rounds: int = 10) -> MPC:
-    return MPC(
-        scenario.system, horizon, scenario.state_limits, rate=rate, penalty=penalty, model=scenario.model, rounds=rounds
-    )
+def mpc(
+    scenario: Scenario,
+    *,
+    horizon: int = 20,
+    rate: float = 0.1,
+    penalty: float = 100.0,
+    rounds: int = 10,
+    moves: Any = None,
+    model: bool = True,
+) -> MPC:
+    """With `model = false`, it plans with the linear plant, although the scenario has a nonlinear model."""
+    checks.require_type("model", model, bool, "true or false")
+    options: dict[str, Any] = {"rate": rate, "penalty": penalty, "rounds": rounds, "moves": moves}
+    return MPC(scenario.system, horizon, scenario.state_limits, model=scenario.model if model else None, **options)
 
 
 def affine(scenario: Scenario, *, gain: Any = None, offset: Any = 0.0, effort: Effort = None) -> Affine:
     return Affine(_gain(scenario, gain, effort), offset)
 
 
-def pid(scenario: Scenario, *, kp: Any, ki: Any = 0.0, kd: Any = 0.0, target: Any = None) -> PID:
-    return PID(kp, ki, kd, target=target)
+def pid(
+    scenario: Scenario,
+    *,
+    kp: Any,
+    ki: Any = 0.0,
+    kd: Any = 0.0,
+    target: Any = None,
+    derivative_on: Any = "error",
+    derivative_filter: Any = 0,
+) -> PID:
+    return PID(kp, ki, kd, target=target, derivative_on=derivative_on, derivative_filter=derivative_filter)
 
 
 def gaps(
@@ -185,31 +200,6 @@ def adaptive(
     return Adaptive(scenario.system, build, dither=dither, instruments=instruments)
 
 
-def fitted(
-    scenario: Scenario, controller: Controller, *, observed: Any = None, safe: Any = None, predicted: bool | None = None
-) -> Controller:
-    """`controller` in the wrappers that the scenario calls for, from the inside out.
-
-    Those are `Safe` if it has `disturbance_limits`, `Predicted` if it has a delay, and `Observed` if it has sensors.
-    Each may be forced with True or left out with False, and the two that have arguments may be given a mapping of them.
-    `PID` works on the readings themselves.
-    """
-    modelled = not isinstance(controller, PID)
-    if safe is None:
-        safe = scenario.state_limits is not None and scenario.disturbance_limits is not None
-    if observed is None:
-        observed = modelled and (scenario.system.C is not None or scenario.noise is not None)
-
-    def inside(wrap: Callable, options: Any, inner: Controller) -> Controller:
-        empty = None if options is False else wrap(scenario, None if options is True else options)
-        return inner if empty is None else eqx.tree_at(lambda wrapper: wrapper.inner, empty, inner)
-
-    controller = inside(_safe, safe, controller)
-    if scenario.delay and (modelled if predicted is None else predicted):
-        controller = Predicted(scenario.system, controller, scenario.delay)
-    return inside(_observed, observed, controller)
-
-
 def grids_of(build: Callable[..., Controller]) -> dict[str, Grid]:
     """The grids of a controller's class, or of the class that a function is annotated to return."""
     made = build if isinstance(build, type) else inspect.signature(build).return_annotation
@@ -221,19 +211,6 @@ def weight_matrix(weight: Any, size: int) -> Any:
     if isinstance(weight, int | float):
         return weight * np.eye(size)
     return np.diag(weight) if isinstance(weight, list) and all(np.isscalar(entry) for entry in weight) else weight
-
-
-@remembered
-def _safe(scenario: Scenario, options: Any) -> Safe:
-    options = {"states": scenario.state_limits, "disturbances": scenario.disturbance_limits} | (options or {})
-    if options["disturbances"] is None:
-        raise ValueError("safe needs a set that holds the disturbances; give the scenario disturbance_limits.")
-    return Safe(scenario.system, Affine(np.zeros(scenario.system.B.shape[::-1])), **options)
-
-
-@remembered
-def _observed(scenario: Scenario, options: Any) -> Observed:
-    return Observed(scenario.system, Affine(np.zeros(scenario.system.B.shape[::-1])), **(options or {}))
 
 
 def _bank_and_offsets(scenario: Scenario) -> tuple[GainBank, ConvexSet]:

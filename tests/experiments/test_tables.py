@@ -227,3 +227,44 @@ def test_a_file_states_a_held_input_and_a_plant_with_hidden_states(tmp_path):
     expected = jonc.rollout(model, jonc.PID(0.2, 0.1), costs, np.zeros((15, 1)), plant=plant, u0=1)
     np.testing.assert_allclose(results.total_cost.sel(error=0), float(expected.total_cost), rtol=1e-9)
     assert np.ptp(results.total_cost.sel(error=0.1).values) > 0 and (results.regret > 0).all()
+
+
+OPERATING = """
+format = 1
+precision = "float64"
+horizon = 12
+trials = 1
+benchmarks = []
+bank = { gains = [[[0]]] }
+costs = { target = 5, R = 0.01 }
+state_limits = { low = 0, high = 4.6 }
+plant = { linearise = { x = 4, u = 1 }, x1 = 4, u0 = 1, C = [[2]], limits = { low = 0, high = 1.5 } }
+model = { import = "own_tank:rates", dt = 0.5, steps = 2 }
+true_plant = { import = "own_tank:rates", dt = 0.5, steps = 2 }
+[controllers]
+nonlinear = { kind = "mpc", horizon = 3, centred = false, observed = { model = true, noise = 0.1 } }
+linear = { kind = "mpc", horizon = 3, moves = 2, model = false, observed = { model = false, drift = 0.1 } }
+pid = { kind = "pid", kp = 0.1, kd = 0.1, target = 9, derivative_on = "measurement", derivative_filter = 2 }
+lqr = { kind = "lqr", centred = { x = 4.2, u = 1.1, y = 8 }, observed = { model = false } }
+"""
+
+
+@pytest.mark.slow
+def test_a_file_states_differential_equations_and_an_operating_point(tmp_path):
+    (tmp_path / "own_tank.py").write_text("def rates(x, u, params): return u - 0.5 * x**0.5\n")
+    (tmp_path / "e.toml").write_text(OPERATING)
+    assert not jonc_here("run", tmp_path / "e.toml", "--out", tmp_path / "out")
+    plant = jonc.Plant.from_continuous(lambda x, u, _: u - 0.5 * x**0.5, 0.5, steps=2)
+    system, levels = plant.linearise([4], [1], C=[[2]], limits=jonc.Box(0, 1.5)), jonc.Box(0, 4.6)
+    for name, controller in {
+        "nonlinear": jonc.Observed(system, jonc.MPC(system, 3, levels, model=plant), noise=0.1, x1=[4], model=plant),
+        "linear": jonc.Centred(jonc.Observed(system, jonc.MPC(system, 3, levels - 4, moves=2), drift=0.1), x=4, u=1),
+        "pid": jonc.PID(0.1, kd=0.1, target=9, derivative_on="measurement", derivative_filter=2),
+        "lqr": jonc.Centred(jonc.Observed(system, jonc.LQR(system)), x=4.2, u=1.1, y=8),
+    }.items():
+        run = jonc.rollout(
+            system, controller, jonc.Quadratic([[1]], 5, [[0.01]]), np.zeros((12, 1)), x1=[4], u0=1, plant=plant
+        )
+        assert jonc.load_results(tmp_path / "out").total_cost.sel(controller=name).item() == pytest.approx(
+            float(run.total_cost)
+        )

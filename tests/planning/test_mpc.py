@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 
-import cvxpy as cp
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +9,7 @@ import pytest
 import scipy.linalg
 
 import jonc
+from tests.planning_problems import cvxpy_input
 from tests.support import KEY, problem, run
 
 pytestmark = pytest.mark.usefixtures("float32")
@@ -21,9 +21,9 @@ POLE = [[0, 0, 1, 0], [0, 0, 0, 1], [0, 9.81, 0, 0], [0, 65.4, 0, 0]], [[0], [0]
 @pytest.mark.parametrize(
     ("plant", "Q", "target", "states", "inputs", "x1", "T", "expected"),
     [
-        (CART, [1, 1], [5, 0], ([-10, -0.7], [10, 0.7]), (-1, 1), [0, 0.71], 30, 500.615),
+        (CART, [1, 1], [5, 0], ([-10, -0.7], [10, 0.7]), (-1, 1), [0, 0.71], 30, 501.810),
         (CART, [1, 1], [5, 0], (-100, 100), (-1e30, 1), [0, 0], 20, 428.3487),
-        (POLE, [10, 1, 1, 1], 0, ([-3, -2, -1.1, -2.5], [10, 9, 8, 7]), (-12, 10), [4, 0, 0, 0], 40, 6153.923),
+        (POLE, [10, 1, 1, 1], 0, ([-3, -2, -1.1, -2.5], [10, 9, 8, 7]), (-12, 10), [4, 0, 0, 0], 40, 6141.867),
     ],
 )
 def test_textbook_problems_cost_what_they_do_in_float64(plant, Q, target, states, inputs, x1, T, expected):
@@ -45,20 +45,6 @@ def drawn(seed, N=3, M=2):
     return A, B, Q, R, target, x1, low, high, least, most, 10 ** rng.uniform(-4, 4), 10 ** rng.uniform(-4, 4, M)
 
 
-def cvxpy_input(A, B, Q, R, target, x, low, high, least, most, horizon):
-    (N, M), P = B.shape, scipy.linalg.solve_discrete_are(A, B, Q, R)
-    loop = A - B @ np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A)
-    moved = np.array([np.linalg.matrix_power(A, k) @ B for k in range(horizon)])
-    mending = 1 / np.einsum("kia,ab,kib->i", moved, np.linalg.inv(R), moved)
-    weights, u, z = 100 * np.maximum(np.trace(Q + P), mending), cp.Variable((horizon, M)), cp.Variable((horizon, N))
-    cost = cp.sum_squares((z[:-1] - target[None]) @ np.linalg.cholesky(Q)) + cp.sum_squares(u @ np.sqrt(R))
-    cost += cp.quad_form(z[-1], cp.psd_wrap(P)) - 2 * np.linalg.solve(np.eye(N) - loop.T, Q @ target) @ z[-1]
-    cost += cp.sum_squares((cp.pos(z - high[None]) + cp.pos(low[None] - z)) @ np.diag(np.sqrt(weights)))
-    rules = [z == cp.vstack([x[None], z[:-1]]) @ A.T + u @ B.T, u >= least[None], u <= most[None]]
-    cp.Problem(cp.Minimize(cost), rules).solve(cp.CLARABEL, canon_backend="SCIPY", tol_gap_rel=1e-11, tol_gap_abs=1e-11)
-    return u.value[0]
-
-
 @pytest.mark.thorough
 def test_a_thousand_plans_match_cvxpy_or_are_flagged():
     def second_step(A, B, Q, R, target, x1, low, high, least, most, d, e):
@@ -72,9 +58,21 @@ def test_a_thousand_plans_match_cvxpy_or_are_flagged():
     x, u, status = jonc.vmap_trials(second_step)(*columns)
     least, most, e = (columns[index][:, None] for index in (8, 9, 11))
     assert ((e * least <= u) & (u <= e * most)).all() and np.count_nonzero(status) <= 10
+    compared = 0
     for index in np.flatnonzero(status == 0):
         expected = cvxpy_input(*problems[index][:5], x[index].astype(float), *problems[index][6:10], 10)
-        np.testing.assert_allclose(u[index, 1] / e[index, 0], expected, atol=5e-3, err_msg=str(index))
+        if expected is not None:
+            np.testing.assert_allclose(u[index, 1] / e[index, 0], expected, atol=5e-3, err_msg=str(index))
+            compared += 1
+    assert compared > 600
+
+
+def test_a_limit_that_cannot_be_kept_is_broken_as_little_as_it_can_be():
+    cart, costs = jonc.LinearSystem(*CART, limits=Box(-1, 1)), jonc.Quadratic(np.eye(2), [5, 0], [[0.1]])
+    mpc = jonc.MPC(cart, 20, Box(-np.inf, [1, np.inf]))
+    found = jonc.rollout(cart, mpc, costs, np.zeros((60, 2)), x1=[0.8, 1], forecast=jonc.Forecast(20))
+    assert found.status == 0 and found.states[:, 0].max() == pytest.approx(0.8 + 1 / 2, abs=1e-4)  # by full braking
+    assert abs(found.states[-10:, 0] - 1).max() < 1e-3
 
 
 def test_a_failed_solve_falls_back_on_the_last_plan():

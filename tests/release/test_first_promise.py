@@ -2,10 +2,12 @@ import json
 from pathlib import Path
 
 import equinox as eqx
+import jax
 import numpy as np
 import pytest
 
 import jonc
+from tests.planning_problems import cvxpy_input
 from tests.release import program, program_2, program_3
 from tests.support import controllers, problem
 
@@ -19,7 +21,28 @@ RELEASES = {
 @pytest.mark.parametrize("release", RELEASES, ids=["first", "second", "third"])
 def test_the_program_gives_the_numbers_that_it_gave(release):
     for name, value in release.numbers().items():
-        np.testing.assert_allclose(value, RELEASES[release]["numbers"][name], rtol=1e-9, err_msg=name)
+        if (release, name) == (program_2, "mpc"):
+            np.testing.assert_allclose(value, [cost_within_the_limits(trial) for trial in range(2)], rtol=1e-6)
+        else:
+            np.testing.assert_allclose(value, RELEASES[release]["numbers"][name], rtol=1e-9, err_msg=name)
+
+
+def cost_within_the_limits(trial):
+    """That release's plans broke soft limits that they could have kept. This is the corrected result, by CVXPY."""
+    scenario, x, u, total = jonc.scenarios.limited_states(horizon=14), np.zeros(3), np.zeros(2), 0
+    (costs, w), mean = jax.device_get(scenario.sample(jonc.trial_key(jax.random.key(3), trial))), 0
+    A, B, states = (
+        np.asarray(scenario.system.A),
+        np.asarray(scenario.system.B),
+        (np.full(3, -9), np.array([2.2, 9, 3.2])),
+    )
+    for t, (Q, target) in enumerate(zip(costs.Q, costs.target, strict=True)):
+        total, x = total + (x - target) @ Q @ (x - target), A @ x + B @ u + w[t]
+        mean += max(0.1, 1 / (t + 1)) * (w[t] - mean)
+        u = cvxpy_input(
+            A, B, Q, 1e-6 * np.diag(np.diag(B.T @ Q @ B)), target, x, *states, np.full(2, -2), np.full(2, 2), 5, mean
+        )
+    return total
 
 
 def test_a_driver_is_built_from_its_released_fields_and_edited_like_any_module():

@@ -7,6 +7,7 @@ Then x̂ is itself a plant with no delay, and the inner controller is shown that
 """
 
 import dataclasses
+import warnings
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -21,10 +22,8 @@ from jonc.numerics import loops
 from jonc.numerics.linalg import dot, matmul
 from jonc.problem.costs import Quadratic
 from jonc.problem.delays import DelayLine
-from jonc.problem.forecast import Outlook
+from jonc.problem.forecast import FORECAST_RATE, Outlook
 from jonc.problem.system import LinearSystem, check_system
-
-_RATE = 0.1  # of the forecast's running mean
 
 
 class _Predictor(NamedTuple):
@@ -71,6 +70,12 @@ class Predicted(Wrapper):
         require_state(self, setup)
         if setup.ahead and self.delay:
             raise ValueError("One Predicted stands inside another; use one, with the whole delay.")
+        if self.delay and self.inner._plans_nonlinearly():
+            warnings.warn(
+                "MPC plans with a nonlinear model, behind a linear predictor that is wrong away from the origin. Write "
+                "the late inputs as states of the model, or work in deviations, inside Centred.",
+                stacklevel=2,
+            )
         checks.require_shape("the B of Predicted's model", self.system.B.shape, setup.system.B.shape, "the plant's")
         self.inner.check(dataclasses.replace(setup, ahead=setup.ahead + self.delay))
 
@@ -99,7 +104,7 @@ class Predicted(Wrapper):
 
     def update(self, state: Wrapped[_Predictor], step: Step) -> Wrapped[_Predictor]:
         own, line = state.own, state.own.line.step(step.u)[0]
-        usual = own.usual + _RATE * (own.expected - own.usual)
+        usual = own.usual + FORECAST_RATE * (own.expected - own.usual)
         w = own.expected + (0 if step.drift is None else step.drift - usual)
         shown = self._predicted(own.powers, step.next_x, line, w)
         seen = dataclasses.replace(step, x=own.shown, next_x=shown)

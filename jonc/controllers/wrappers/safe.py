@@ -105,6 +105,7 @@ class Safe(Wrapper):
     _set: _Set = eqx.field(repr=False, metadata=checks.FIXED)
     _fallback: Box | None = eqx.field(repr=False, metadata=checks.FIXED)  # limits the input outside the set
     _plant: tuple[Array, Array] = eqx.field(repr=False, metadata=checks.FIXED)
+    _actuators: ConvexSet | None = eqx.field(repr=False, metadata=checks.FIXED)
 
     def __init__(
         self,
@@ -129,6 +130,7 @@ class Safe(Wrapper):
             require_stabilising("gain", system, first)
             self.gain, self._set = _built(A, B, first, (states, inputs, system.limits, disturbances), gain is None)
         self.inner, self.disturbances, self._plant = inner, disturbances, (system.A, system.B)
+        self._actuators = system.limits
         # Cutting the input could only keep an unstable plant from coming back.
         self._fallback = inputs if isinstance(inputs, Box) and spectral_radius(A) < 1 else None
 
@@ -144,6 +146,11 @@ class Safe(Wrapper):
         checks.require_shape("the plant's B", now[1].shape, self._plant[1].shape, "that for which Safe was built")
         if checks.is_concrete(now, self._plant) and not all(map(np.array_equal, now, self._plant)):
             raise ValueError("Safe was built for another A or B. Build it for this model; a true plant goes in plant=.")
+        both = self._actuators, setup.system.limits
+        if setup.centred and all(both) and checks.is_concrete(both) and not eqx.tree_equal(*both, rtol=1e-5):
+            raise ValueError(
+                "Safe keeps the limits of the plant that it was built for; inside Centred, give it limits - u."
+            )
         if self.gain.dtype.itemsize > checks.precision().itemsize:
             raise ValueError("Safe was built in float64, so its margins do not cover float32; build it again.")
         self.inner.check(setup)

@@ -67,6 +67,9 @@ class Wrapper(Controller):
     def _feedback_gain(self) -> Float[Array, "M N"] | None:
         return self.inner._feedback_gain()
 
+    def _plans_nonlinearly(self) -> bool:
+        return self.inner._plans_nonlinearly()
+
 
 def _like(state: Any, own: PyTree, inner: PyTree) -> PyTree:
     """A user's wrapper may hold a plain pair, and a loop's state must keep its type."""
