@@ -19,6 +19,7 @@ from jonc.numerics.solvers import solve_semidefinite
 from jonc.planning import nonlinear, quadratic, sweep
 from jonc.planning.problem import Guess, Problem
 from jonc.planning.rows import Rows
+from jonc.planning.scaling import bounds_about, has_prices
 from jonc.planning.sweep import Pair
 from jonc.planning.tails import Tail
 from jonc.problem.costs import Cost, Costs, Quadratic, split_time
@@ -31,7 +32,7 @@ from jonc.runtime.traces import fresh_jit
 from jonc.simulation.stream import Stream, recorded_stream
 from jonc.status import Status, flag
 
-_STEPS, _ROUNDS = 200, 1000
+_STEPS, _ROUNDS, _PENALTY = 200, 1000, 1e3
 
 
 def clairvoyant(
@@ -112,7 +113,7 @@ def clairvoyant_of_stream(
         point = frozen((x1, u0 if box is None else box.project(u0)))
         each = jax.vmap(lambda t: (costs.at(t).curvature(*point), costs.at(t).gradient(*point)))(problem.steps)
         stages = sweep.stages_about(plant, point, w, each, (jnp.zeros((N, N)), jnp.zeros(N)))  # the last state is free
-        near = bounds[0].about(point[0]), bounds[1].about(point[1])
+        near = bounds_about(bounds, point, stages, has_prices(costs))
         change, converged, *_ = quadratic.plan(x1 - point[0], stages, near, steps=_STEPS)
         path = jax.tree.map(jnp.add, change, point)
         sound = converged
@@ -143,11 +144,15 @@ def _on_view(view: Float[Array, "N n"], fixed: Any, z: Array, u: Array, varying:
 def _searched(problem: Problem, u0: Float[Array, " M"]) -> tuple[Pair, Bool[Array, ""], Bool[Array, ""]]:
     """A local minimum, whether the search converged, and whether it is sound."""
     holding = frozen(problem).holding(frozen(u0), riccati.stabilising(problem.model.A, problem.model.B))
+    # Away from the answer, the linearised limits on the state may have no solution, so they yield to a high charge.
+    if isinstance(problem.plant, Plant) and len((states := problem.bounds[0]).span):
+        bounds = states._replace(penalty=jnp.full(len(states.span), _PENALTY)), problem.bounds[1]
+        problem = dataclasses.replace(problem, bounds=bounds)
     (problem, centre), zeros = problem.centred(holding.inputs[0]), jnp.zeros_like
     idle = Guess(zeros(holding.inputs) + u0 - centre, zeros(holding.gains), zeros(holding.about))
     guesses = [idle, idle._replace(gains=holding.gains), holding._replace(inputs=holding.inputs - centre)]
     found = nonlinear.improved(problem, guesses, rounds=_ROUNDS, steps=_STEPS, tolerance=16 * epsilon(), thorough=True)
-    return (found.path[0], found.path[1] + centre), found.converged, found.sound
+    return (found.path[0], found.path[1] + centre), found.converged & ~found.broken, found.sound & ~found.broken
 
 
 def _with_no_limits(system: LinearSystem, stream: Stream, x1: Float[Array, " N"]) -> BestPolicy:

@@ -32,6 +32,7 @@ from jonc.planning.curvatures import bounded
 from jonc.planning.operating import Operating
 from jonc.planning.problem import Guess, Problem
 from jonc.planning.rows import Bounds, Rows
+from jonc.planning.scaling import bounds_about, has_prices
 from jonc.planning.sweep import Pair, Stages
 from jonc.planning.tails import Expansion, Linearisation
 from jonc.problem.costs import Costs, Quadratic
@@ -69,6 +70,7 @@ class _State(eqx.Module):
     u: Float[Array, " M"]  # the last input
     cost: Carried[Costs] | None  # the last one, where there is feedback
     ahead: int = eqx.field(static=True)
+    priced: bool = eqx.field(static=True)
     told: _Told | None = None
 
     @property
@@ -186,6 +188,7 @@ class MPC(Controller):
             u=u,
             cost=None if quadratic_program else Carried(setup.cost),
             ahead=setup.ahead,
+            priced=has_prices(setup.cost),
         )
 
     @property
@@ -239,8 +242,7 @@ class MPC(Controller):
             each = loops.chosen(state.idle & jax.vmap(_is_zero)(*told).all(), each, told)
         stages = sweep.stages_about(system, now, w, each, (P, p))
         stages = stages._replace(R=stages.R + ridge, r=stages.r + matvec(ridge, state.u - state.rest))
-        (on_states, on_inputs), lifted = self._bounds(state), self._in_changes(system)
-        bounds = on_states.about(state.x), on_inputs.about(state.u)
+        bounds, lifted = bounds_about(self._bounds(state), now, stages, state.priced), self._in_changes(system)
         if lifted:
             stages = increments.lifted_stages(stages, self.moves)
             bounds = increments.lifted_bounds(bounds, system.rate_limits, self.horizon)

@@ -11,7 +11,7 @@ from typing import Literal, NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jonc import checks
 from jonc.checks import Numbers
@@ -27,6 +27,7 @@ class _State(NamedTuple):
     last: Float[Array, " P"]  # the last e or −y
     slope: Float[Array, " P"]  # d
     integral: RunningSum[Float[Array, " M"]]  # u₀ + ki Σe, up to the last error
+    unread: Bool[Array, " P"] | None  # the sensors whose readings have all been lost, and so count for nothing
 
 
 class PID(Controller):
@@ -43,7 +44,8 @@ class PID(Controller):
         kd: The derivative gain. The default is 0.
         target: The set point, a number or [P]. The default, None, follows the target of the last `Quadratic` cost, as
             the sensors would see it. The first input is then `u0`, since no cost has been seen.
-        derivative_on: "error", or "measurement", with which a new set point gives no kick. The default is "error".
+        derivative_on: "error", or "measurement", with which a new set point gives no kick. The default is "error",
+            which is taken to be 0 before step 0.
         derivative_filter: The time constant of a first-order filter on the derivative, in steps, a number or [P]. The
             default, 0, does not filter.
 
@@ -108,7 +110,12 @@ class PID(Controller):
         target = setup.x1 if self.target is None else jnp.broadcast_to(self.target, setup.x1.shape)
         last = jnp.zeros_like(target) if self.derivative_on == "error" else -setup.x1
         return _State(
-            setup.system, target, last, jnp.zeros_like(target), RunningSum(setup.u0, jnp.zeros_like(setup.u0))
+            setup.system,
+            target,
+            last,
+            jnp.zeros_like(target),
+            RunningSum(setup.u0, jnp.zeros_like(setup.u0)),
+            setup.lost,
         )
 
     def act(self, state: _State, x: Float[Array, " P"]) -> Float[Array, " M"]:
@@ -122,7 +129,11 @@ class PID(Controller):
         target = state.target
         if self.target is None and isinstance(step.cost, Quadratic):
             target = state.system.measure(step.cost.target)
-        return _State(state.system, target, *self._derivative(state, step.x), state.integral.add(gained))
+        (last, slope), unread = self._derivative(state, step.x), state.unread
+        if unread is not None:
+            last = last if self.derivative_on == "error" else jnp.where(unread, -step.next_x, last)
+            unread = unread & (False if step.lost is None else step.lost)
+        return _State(state.system, target, last, slope, state.integral.add(gained), unread)
 
     def _derivative(self, state: _State, y: Float[Array, " P"]) -> tuple[Float[Array, " P"], Float[Array, " P"]]:
         """What the derivative is taken of, and its filtered change."""
@@ -130,7 +141,8 @@ class PID(Controller):
         return value, value - state.last if lag is None else (lag * state.slope + value - state.last) / (1 + lag)
 
     def _error(self, state: _State, y: Float[Array, " P"]) -> Float[Array, " P"]:
-        return (state.target if self.target is None else self.target) - y
+        error = (state.target if self.target is None else self.target) - y
+        return error if state.unread is None else jnp.where(state.unread, 0, error)
 
 
 def _times(gain: Array, error: Float[Array, " P"]) -> Float[Array, " M"]:

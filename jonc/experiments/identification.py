@@ -1,5 +1,6 @@
 """`jonc identify`: from a table of logs to a plant file, and a figure of its fit."""
 
+import contextlib
 import json
 from collections.abc import Iterator
 from pathlib import Path
@@ -28,8 +29,9 @@ def identify_file(
     table = _read(log, [*outputs, *inputs], reading)
     found = identify(table[:, : len(outputs)], table[:, len(outputs) :], order=order)
     matrices = {name: getattr(found.system, name) for name in "ABC"}
-    offsets = [f"{part}_offset" for part in ("input", "output", "state", "disturbance")]
-    matrices |= {name: getattr(found, name) for name in ("process", "noise", *offsets, "fit")}
+    matrices |= {name: getattr(found, name) for name in ("process", "noise", "input_offset", "output_offset", "fit")}
+    with contextlib.suppress(ValueError):  # there may be no state with those outputs
+        matrices |= {name: getattr(found, name) for name in ("state_offset", "disturbance_offset")}
     plant = {"source": _SOURCE, "time": "discrete", "inputs": inputs, "outputs": outputs}
     plant |= {name: np.asarray(value).tolist() for name, value in matrices.items()}
     out.parent.mkdir(parents=True, exist_ok=True)

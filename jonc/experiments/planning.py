@@ -15,7 +15,7 @@ from jonc import checks, limits
 from jonc.controllers.controller import Controller
 from jonc.controllers.grids import RATES
 from jonc.experiments.scenario_tables import SCENARIO_KEYS, ScenarioBuilder
-from jonc.experiments.schema import Experiment, Table, validated
+from jonc.experiments.schema import Experiment, Plant, Table, validated
 from jonc.experiments.signal_tables import take, take_kind
 from jonc.experiments.sources import Sources
 from jonc.files.weight_files import with_weights
@@ -55,7 +55,7 @@ def plan(experiment: Experiment, sources: Sources) -> Study:
             scenarios[scenario_name] = build(point)
         for label, table in point.controllers.items():
             with blamed_on(f"[controllers.{label}]"):
-                entrant = _entrant(dict(table), build, point.plant.file if point.plant else None)
+                entrant = _entrant(dict(table), build, point.plant or Plant())
             cells.append(Cell(digest([scenario_name, table]), scenario_name, scenarios[scenario_name], entrant))
     axes = {_axis_name(path, list(grid)): coordinate(values) for path, values in grid.items()}
     return Study(
@@ -116,7 +116,7 @@ def _spelling(table: Table, key: str) -> str:
     return key if key in table else next((other for other in table if plain(other) == plain(key)), key)
 
 
-def _entrant(table: Table, build: ScenarioBuilder, file: str | None) -> Entrant:
+def _entrant(table: Table, build: ScenarioBuilder, plant: Plant) -> Entrant:
     kind, tune = take_kind(table, [*KINDS, "python"]), take(table, "tune", False)
     make = build.sources.imported(take(table, "import")) if kind == "python" else KINDS[kind]
     if not callable(make):
@@ -125,11 +125,14 @@ def _entrant(table: Table, build: ScenarioBuilder, file: str | None) -> Entrant:
     own = set(map(plain, inspect.signature(make).parameters))
     default = False if kind == "python" else None
     wrappers = {
-        name: build.wrapper(name, None if name in own else take(table, name), default, file)
+        name: build.wrapper(name, None if name in own else take(table, name), default, plant.file)
         for name in ("observed", "safe", "predicted", "centred")
     }
     if kind == "pid" and wrappers["centred"] is None:
         wrappers["centred"] = False  # its target is in the plant's own units
+    if plant.linearise and (centred := wrappers["centred"]) is not False:
+        point = build.wrapper("centred", plant.linearise, None, None)
+        wrappers["centred"] = point | (centred if isinstance(centred, dict) else {})
     weights = None if "weights" in own or (name := take(table, "weights")) is None else build.sources.path(name)
     screening = SCREENING if tune == "wide" or (tune is True and kind not in _STANDARD) else 0
     if tune in (True, "wide"):  # a standard grid, less what the file fixes

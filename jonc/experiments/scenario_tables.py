@@ -102,14 +102,10 @@ class ScenarioBuilder:
     def _linearised(self, experiment: Experiment, plant: Plant) -> Plant:
         """`plant`, with the A and B of the model, or else of the true plant, at the point that it names."""
         table, point = experiment.model or experiment.true_plant or {}, matched_keys(plant.linearise or {}, ("x", "u"))
-        if (
-            len(point) < 2
-            or "import" not in map(plain, table)
-            or any(getattr(plant, key) for key in ("file", "A", "B", "dt"))
-        ):
-            raise ValueError(
-                "linearise needs both x and u, and an imported [model] or [true_plant] in place of A and B."
-            )
+        if len(point) < 2 or "import" not in map(plain, table):
+            raise ValueError("linearise needs both x and u, and an imported [model] or [true_plant].")
+        if given := [key for key in ("file", "A", "B", "time", "dt") if getattr(plant, key) is not None]:
+            raise ValueError(f"linearise takes the sampled plant from [model] or [true_plant]; remove {given[0]}.")
         x, u = (np.atleast_1d(self.sources.array(point[key], None)) for key in "xu")
         system = self._own_plant(dict(table), None).linearise(x, u)
         return plant.model_copy(update={"A": system.A.tolist(), "B": system.B.tolist(), "time": "discrete"})

@@ -49,10 +49,19 @@ class Identified:
 
     @property
     def state_offset(self) -> Float[np.ndarray, " N"]:
-        """The least state whose outputs are `output_offset`, [N]. As the `x` of `Centred`, it shifts the targets."""
+        """The least state whose outputs are `output_offset`, [N]. As the `x` of `Centred`, it shifts the targets.
+
+        It raises a `ValueError` if there is none, as with more sensors than states.
+        """
         C = checks.to_host(self.system.C)
         rows = np.linalg.norm(C, axis=1)
-        return np.linalg.lstsq(C / rows[:, None], self.output_offset / rows)[0]
+        x, _, rank, _ = np.linalg.lstsq(C / rows[:, None], self.output_offset / rows, rcond=1e-6)
+        if rank < len(C):
+            raise ValueError(
+                f"The model's {len(C)} outputs move in only {rank} directions, so no state has all their offsets. Give "
+                "Centred y=output_offset and no x, and take output_offset off the targets; or raise the order."
+            )
+        return x
 
     @property
     def disturbance_offset(self) -> Float[np.ndarray, " N"]:

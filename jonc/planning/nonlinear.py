@@ -8,7 +8,8 @@ A linear plant with quadratic costs needs only the middle line. The search leave
 Gauss-Newton does, and derivatives put it back: they are those of one Newton step of length 0.
 
 Such a search stops at a saddle too, if symmetry leads it there, but a saddle repels it from any point nearby. So where
-it finds no slope, it starts once more from a nudged plan, and keeps the cheaper of the two.
+it finds no slope, it starts once more from a nudged plan, and keeps the cheaper of the two. A plan that breaks a limit
+may be trapped too, as a reactor is that has ignited, so then it starts once more from another guess.
 """
 
 from typing import NamedTuple
@@ -21,12 +22,22 @@ from jaxtyping import Array, Bool, Float
 from jonc._xla.recomputing import searched
 from jonc.numerics import loops
 from jonc.numerics.derivatives import hessian
-from jonc.numerics.linalg import congruence, diagonal, dot, epsilon, frozen, matvec, safe_sqrt, with_derivatives_of
+from jonc.numerics.linalg import (
+    congruence,
+    diagonal,
+    dot,
+    epsilon,
+    frozen,
+    matvec,
+    ratio,
+    safe_sqrt,
+    with_derivatives_of,
+)
 from jonc.planning import quadratic, sweep
 from jonc.planning.curvatures import convexified, steepness
 from jonc.planning.problem import Guess, Problem
 from jonc.planning.quadratic import Plan
-from jonc.planning.rows import Bounds, excesses
+from jonc.planning.rows import Bounds, excesses, penalties
 from jonc.planning.sweep import Pair, Stages
 from jonc.problem.curvature import Curvature
 from jonc.problem.plant import plant_at, slopes_of
@@ -34,6 +45,7 @@ from jonc.problem.system import LinearSystem
 
 _SHARES = np.array([1, 0.5, 0.2, 0.05, 0.01])
 _NO_SLOPE = 1e-3  # a promised saving, in the rounding of the cost. Slopes are far more precise than values.
+_STEEPEST = 100  # times the cost's own curvature along a row, as the default soft limit is
 _NUDGE = 0.01  # the share of the cost that a nudge would add, by the quadratic model
 
 
@@ -42,6 +54,7 @@ class Improved(NamedTuple):
     gains: Float[Array, "T M N"]  # the feedback that holds the plant near the path
     converged: Bool[Array, ""]
     sound: Bool[Array, ""]  # whether the last quadratic problem was solved, and the path is finite
+    broken: Bool[Array, ""]  # whether that problem gave up a soft limit
 
 
 class _Search(NamedTuple):
@@ -67,7 +80,8 @@ def improved(
         return None, ((path := fixed.followed(guess)), merit(fixed, path))
 
     starts, merits = loops.scan(judged, None, frozen(jax.tree.map(lambda *each: jnp.stack(each), *guesses)))[1]
-    start = jax.tree.map(lambda each: each[jnp.argmin(merits)], starts)
+    best, final = jnp.argmin(merits), len(guesses) - 1
+    start = jax.tree.map(lambda each: each[best], starts)
     begun = _Search(
         start, jnp.full((), 0.3), *_blank(fixed, start), jnp.array(False), jnp.array(False), jnp.full((), jnp.inf)
     )
@@ -75,24 +89,32 @@ def improved(
     def search(start: Pair) -> _Search:
         return loops.iterate(lambda now: _round(fixed, now, steps, tolerance), begun._replace(path=start), rounds)[0]
 
-    def attempt(last: _Search) -> tuple[_Search, Array]:
-        found = search(loops.cond(last.converged, lambda: _nudged(fixed, last), lambda: last.path))
-        cheaper = found.change.solved & (found.merit < last.merit - tolerance * jnp.abs(last.merit))
-        return loops.chosen(~last.converged | cheaper, found, last), found.converged & (thorough | ~found.moved)
+    def other_start(last: _Search) -> Pair:
+        other = jax.tree.map(lambda each: jnp.where(best == final, each[0], each[final]), starts)
+        return loops.chosen(_is_trapped(last), other, _nudged(fixed, last))
+
+    def attempt(state: tuple[_Search, Array]) -> tuple[tuple[_Search, Array], Array]:
+        last, again = state
+        found = search(loops.cond(again, lambda: other_start(last), lambda: last.path))
+        cheaper = ~last.change.solved | (found.merit < last.merit - tolerance * jnp.abs(last.merit))
+        kept = loops.chosen(~again | found.change.solved & cheaper, found, last)
+        return (kept, jnp.array(True)), _is_trapped(found) | found.converged & (thorough | ~found.moved)
 
     convex = isinstance(problem.plant, LinearSystem) and problem.costs.convex
-    found = searched(search(start) if convex else loops.iterate(attempt, begun, 2)[0])
+    found = searched(search(start) if convex else loops.iterate(attempt, (begun, jnp.array(False)), 2)[0][0])
     stages, bounds = _expanded(problem, found.path, jnp.where(found.converged, found.rules.costate, 0))
     newton = sweep.free_plan(problem.x1 - fixed.x1, quadratic.on_face(stages, bounds, found.change))
     sound = found.change.solved & jnp.isfinite(found.path[0]).all() & jnp.isfinite(found.path[1]).all()
-    return Improved(with_derivatives_of(newton, found.path), found.rules.K, found.converged, sound)
+    return Improved(
+        with_derivatives_of(newton, found.path), found.rules.K, found.converged, sound, found.change.broken.any()
+    )
 
 
 def _round(problem: Problem, now: _Search, steps: int, tolerance: float) -> tuple[_Search, Bool[Array, ""]]:
     level = jnp.abs(problem.paid(now.path))
     stages, bounds = _expanded(problem, now.path)
     damped = _damped(stages, level, now.damping)
-    change = quadratic.plan(jnp.zeros_like(problem.x1), damped, bounds, steps=steps)
+    change = quadratic.search(jnp.zeros_like(problem.x1), damped, bounds, steps)
     rules = sweep.rules(quadratic.on_face(damped, bounds, change))
 
     def tried(share: Array) -> tuple[Pair, Array]:
@@ -128,6 +150,11 @@ def _round(problem: Problem, now: _Search, steps: int, tolerance: float) -> tupl
     return later, ~converged & (damping < 1e9)
 
 
+def _is_trapped(found: _Search) -> Bool[Array, ""]:
+    """A limit that is broken at the first step was broken by the past, and no other start would keep it."""
+    return ~found.change.solved | (found.change.broken & ~found.change.broken[0]).any()
+
+
 def _nudged(problem: Problem, found: _Search) -> Pair:
     """Each input is moved by a steady part and a random one, so that no symmetry is left."""
     (states, inputs), level = found.path, jnp.abs(problem.paid(found.path)).mean()
@@ -152,8 +179,13 @@ def _tail(problem: Problem, path: Pair) -> Float[Array, ""]:
 
 
 def _breach(bounds: Bounds, path: Pair, change: Plan) -> Float[Array, ""]:
-    """Each row is charged more than its multiplier, so that breaking it never pays, but at most a soft one's charge."""
-    return (excesses(bounds, path).clip(0) * jnp.minimum(2 * change.multipliers.max(axis=0), change.charges)).sum()
+    """Each row is charged more than its multiplier, so that breaking it never pays, but at most a soft one's charge.
+
+    A row that was slack in the quadratic problem has no multiplier. The square keeps a step from running far past it.
+    """
+    excess, steep = excesses(bounds, path).clip(0), jnp.minimum(penalties(bounds), _STEEPEST)
+    charges = jnp.minimum(2 * change.multipliers.max(axis=0), change.charges)
+    return (excess * (charges + steep * ratio(excess, change.compliance))).sum()
 
 
 def _expanded(problem: Problem, path: Pair, costates: Float[Array, "T N"] | None = None) -> tuple[Stages, Bounds]:
@@ -190,5 +222,7 @@ def _damped(stages: Stages, level: Float[Array, " T"], damping: Array) -> Stages
 
 def _blank(problem: Problem, path: Pair) -> tuple[Plan, sweep.Rule]:
     (T, N), M, rows = path[0].shape, path[1].shape[1], sum(len(each.span) for each in problem.bounds)
-    change = Plan(jax.tree.map(jnp.zeros_like, path), jnp.array(False), *map(jnp.zeros, [(T, rows)] * 3 + [(rows,)]))
+    change = Plan(
+        jax.tree.map(jnp.zeros_like, path), jnp.array(False), *map(jnp.zeros, [(T, rows)] * 3 + [(rows,), (rows,), ()])
+    )
     return change, sweep.Rule._make([*map(jnp.zeros, [(T, M, N), (T, M), (T, M, M), (T, N)]), jnp.zeros(T, bool)])

@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float
 
 from jonc._xla.recomputing import searched
 from jonc.numerics import loops
-from jonc.numerics.linalg import entry_sum, frozen, largest_entry, with_derivatives_of
+from jonc.numerics.linalg import entry_sum, epsilon, frozen, largest_entry, with_derivatives_of
 from jonc.planning import optimality, sweep
 from jonc.planning.optimality import FAR, Conditions
 from jonc.planning.rows import Bounds, levels, penalised, values
@@ -27,33 +27,43 @@ class Plan(NamedTuple):
 
     path: Pair
     solved: Bool[Array, ""]
-    weights: Table  # 0 where a row is slack, or broken
+    weights: Table  # 0 where a row is broken
     pulls: Table
     multipliers: Table
     charges: Float[Array, " rows"]
+    compliance: Float[Array, " rows"]  # the most at any step
+    energy: Float[Array, ""]  # of the springs on the free plan
+
+    @property
+    def broken(self) -> Bool[Array, "T rows"]:
+        return (self.weights == 0) & (self.multipliers > 0)
 
 
 def plan(x1: Float[Array, " N"], stages: Stages, bounds: Bounds, *, steps: int) -> Plan:
     """`steps` is the most that the interior-point method may take. State the problem about a point near its answer."""
     if not any(len(rows.span) for rows in bounds):
-        rules, none = sweep.rules(stages), jnp.zeros((len(stages.w), 0))
-        path = sweep.followed(x1, stages, rules)
-        return Plan(path, jnp.isfinite(path[1]).all() & rules.bounded.all(), none, none, none, none[0])
-    found, energy = searched(_within_limits(*frozen((x1, stages, bounds)), steps))
+        return search(x1, stages, bounds, steps)
+    found = searched(search(*frozen((x1, stages, bounds)), steps))
     if any(rows.penalty is not None for rows in bounds):  # a broken row pulls by its charge, which moves with the data
-        charges = Conditions.of(stages, bounds, Free.of(x1, stages, bounds, energy)).charges
-        broken = (found.weights == 0) & (found.multipliers > 0)
-        found = found._replace(pulls=with_derivatives_of(jnp.where(broken, charges, 0), found.pulls))
+        charges = Conditions.of(stages, bounds, Free.of(x1, stages, bounds, found.energy)).charges
+        found = found._replace(pulls=with_derivatives_of(jnp.where(found.broken, charges, 0), found.pulls))
     return found._replace(path=with_derivatives_of(sweep.free_plan(x1, on_face(stages, bounds, found)), found.path))
 
 
 def on_face(stages: Stages, bounds: Bounds, found: Plan) -> Stages:
     """Stages whose free plan is the one that was found, and moves with the data as that does."""
-    h = jnp.where(found.weights > 0, levels(bounds, len(stages.w)), 0)
+    h = jnp.where((found.weights > 0) & (found.multipliers > 0), levels(bounds, len(stages.w)), 0)
     return penalised(stages, bounds, found.weights, found.pulls - found.weights * (h - frozen(h)))
 
 
-def _within_limits(x1: Array, stages: Stages, bounds: Bounds, steps: int) -> tuple[Plan, Float[Array, ""]]:
+def search(x1: Array, stages: Stages, bounds: Bounds, steps: int) -> Plan:
+    """The plan alone. With any limits, it cannot be differentiated."""
+    if not any(len(rows.span) for rows in bounds):
+        rules, none = sweep.rules(stages), jnp.zeros((len(stages.w), 0))
+        path = sweep.followed(x1, stages, rules)
+        return Plan(
+            path, jnp.isfinite(path[1]).all() & rules.bounded.all(), none, none, none, none[0], none[0], jnp.zeros(())
+        )
     free = free_nearby(x1, stages, bounds, optimality.tolerance() ** (-1 / 3))
     conditions, sprung = Conditions.of(stages, bounds, free), free.energy > 0
     needed = sprung | (largest_entry(-conditions.clear) > 0)
@@ -70,6 +80,7 @@ def _within_limits(x1: Array, stages: Stages, bounds: Bounds, steps: int) -> tup
     )
     path, unit = jax.tree.map(jnp.add, free.path, point.path), conditions.breach**2 * conditions.scale
     multipliers = jnp.where(active, point.multiplier * unit, 0)
-    weights = jnp.where(active & ~point.broken, unit * conditions.scale / conditions.damping, 0)
+    # With no curvature the face may be flat, so each slack row holds the plan a little.
+    weights = jnp.where(active, ~point.broken / conditions.damping, sprung * epsilon() ** 0.5) * unit * conditions.scale
     pulls = multipliers - weights * values(bounds, path)
-    return Plan(path, solved, weights, pulls, multipliers, conditions.charges), free.energy
+    return Plan(path, solved, weights, pulls, multipliers, conditions.charges, free.compliance.max(axis=0), free.energy)

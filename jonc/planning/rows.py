@@ -20,16 +20,14 @@ class Rows(NamedTuple):
 
     H: Float[Array, "rows n"] | None  # None for a box, `[I, −I]`, whose products with 0 would be most of the work
     h: Float[Array, "*T rows"]
-    span: Float[Array, " rows"]  # the width between a pair of bounds, or else the size of the one. 0 if nothing says.
+    span: Float[Array, " rows"]  # the width between a pair of bounds, or an estimate of its range, or 0
     penalty: Float[Array, " rows"] | None = None
 
     @classmethod
     def of(cls, region: Limits | None, size: int, penalty: Float[Array, ""] | None = None) -> "Rows":
         (H, h), box = inequalities(region, size), isinstance(region, Box)
-        span = jnp.abs(h)
-        if box:
-            span = jnp.where((width := h + jnp.roll(h, size, axis=-1)) < _AS_GOOD_AS_NONE, width, span)
-        span = jnp.atleast_2d(jnp.where(span < _AS_GOOD_AS_NONE, span, 0)).max(axis=0)
+        width = h + jnp.roll(h, size, axis=-1) if box else jnp.zeros_like(h)
+        span = largest_finite(width)
         return cls(
             None if box else H, h, span, None if penalty is None or region is None else jnp.full(len(H), penalty)
         )
@@ -59,6 +57,10 @@ class Rows(NamedTuple):
         n = slope.shape[1]
         added = jnp.where(np.eye(n, dtype=bool), (weights[:, :n] + weights[:, n:])[:, None], -0.0)
         return curvature + added, slope + (pulls[:, :n] - pulls[:, n:])
+
+
+def largest_finite(sizes: Float[Array, "*T rows"]) -> Float[Array, " rows"]:
+    return jnp.atleast_2d(jnp.where(sizes < _AS_GOOD_AS_NONE, sizes, 0)).max(axis=0)
 
 
 Bounds = tuple[Rows, Rows]  # on the states after each step, and on the inputs. Either may have no rows.

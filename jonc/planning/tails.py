@@ -61,9 +61,11 @@ def ending(plant: Linearisation, cost: Expansion, gain: Array, rest: Float[Array
     """
     (A, B, (x, u), drift), ((Q, R, S), (q, r), _) = plant, cost.about(plant.point)
     flat, identity = cost.curvature.is_flat, jnp.eye(len(A))
-    gain, P, _ = riccati.improved(
+    designed, P, _ = riccati.improved(
         (A, B, Q + flat * identity, R + flat * jnp.eye(len(u)), S), gain, steps=30, ridge=riccati.RIDGE
     )
+    # The weights that stand in for a flat cost depend on units, so their gain is a poor start for the next design.
+    gain = jnp.where(flat, gain, designed)
     P, loop = jnp.where(flat, 0, P), A - matmul(B, gain)
     ridge, settled = riccati.RIDGE * jnp.eye(len(u)) * congruence(P, B), solve(identity - loop, identity)
     r = r + matvec(ridge, u - rest)

@@ -105,7 +105,12 @@ class Plant(eqx.Module):
         x, u = checks.real_array("x", x, ndim=(1,)), checks.real_array("u", u, ndim=(1,))
         if signals_in(self):
             raise ValueError("A plant whose params hold a signal has no one linearisation; give it numbers.")
-        A, B = _linearised(self, x, u)
+        try:
+            A, B = _linearised(self, x, u)
+        except TypeError as error:
+            raise ValueError(
+                f"The plant's fn(x, u, params_t) fails for {len(x)} states and {len(u)} inputs: {error}"
+            ) from error
         checks.require_shape("the value of the plant's fn", A.shape[:-1], x.shape, "the next state")
         if checks.is_concrete(A, B) and not np.isfinite(np.hstack([A, B])).all():
             raise ValueError(f"The plant has no finite slope at x = {x} and u = {u}; linearise it at another point.")

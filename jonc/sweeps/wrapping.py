@@ -1,6 +1,7 @@
 """The wrappers that a scenario calls for."""
 
 import dataclasses
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -28,7 +29,12 @@ def fitted(scenario: Scenario, build: Callable[[Scenario], Any], *, centred: Any
     those that have arguments may be given a mapping of them. `PID` works on the readings themselves.
     """
     if centred is None:
-        centred = scenario.u0 is not None and not callable(scenario.x1) and not _is_linear(scenario)
+        centred = scenario.u0 is not None and not _is_linear(scenario)
+        if centred and callable(scenario.x1):
+            warnings.warn(
+                "The start is drawn, so it gives no operating point, and controllers are not centred.", stacklevel=2
+            )
+            centred = False
     if centred is False:
         return _wrapped(scenario, build(scenario), **wrappers)
     if centred is True and callable(scenario.x1):

@@ -56,6 +56,10 @@ def test_safe_inside_centred_must_have_shifted_limits():
     safe = jonc.Safe(system, jonc.LQR(system), disturbances=jonc.Box(-0.01, 0.01))
     with pytest.raises(ValueError, match="give it limits - u"):
         jonc.rollout(system, jonc.Centred(safe, u=3), jonc.Quadratic(np.eye(2), 0), W)
+    near = dataclasses.replace(system, limits=system.limits - 3)
+    safe = jonc.Safe(near, jonc.LQR(near, offset=9), disturbances=jonc.Box(-0.01, 0.01))
+    run = jonc.rollout(system, jonc.Centred(safe, u=3), jonc.Quadratic(np.eye(2), 0), 0 * W - 3 * system.B.sum(axis=1))
+    assert run.status == 0 and 3 < run.inputs.max() <= 6
 
 
 def test_an_identified_model_is_controlled_in_the_plants_own_units(float32):
@@ -147,3 +151,26 @@ def test_pids_integral_does_not_stall_in_float32(centred, float32):
     controller = jonc.Centred(pid, x=749, u=1498) if centred else pid
     found = jonc.monte_carlo(scenario, controller, trials=1, key=jax.random.key(0), metrics=last)
     assert found.metrics["x"][0] == pytest.approx(750, abs=2e-4)
+
+
+@pytest.mark.parametrize("on", ["error", "measurement"])
+def test_pid_waits_for_its_first_reading(on):
+    pid, noise = jonc.PID(1, 0.1, 1, target=350, derivative_on=on), np.where(np.arange(T + 1) < 2, np.nan, 0)[:, None]
+    run = jonc.rollout(
+        jonc.LinearSystem([[0.9]], [[0.2]]),
+        pid,
+        jonc.Quadratic([[1]], 350),
+        np.zeros((T, 1)),
+        x1=[350],
+        u0=175,
+        noise=noise,
+    )
+    np.testing.assert_allclose(run.inputs, 175)
+
+
+def test_more_sensors_than_states_have_no_state_offset():
+    power = RNG.normal(size=400)
+    level = scipy.signal.lfilter([0, 1], [1, -0.8], power)[:, None]
+    found = jonc.identify([21, 50] + level * [1, 2] + RNG.normal(0, 0.02, (400, 2)), power, order=1)
+    with pytest.raises(ValueError, match="no state has all their offsets"):
+        _ = found.state_offset

@@ -86,6 +86,21 @@ def test_a_robot_leaves_the_saddle_when_its_goal_lies_to_one_side(planner):
     assert (jonc.vmap_trials(cost)(sides) < 0.6 * 40 * sides**2).all()  # standing still costs 40 side²
 
 
+def test_a_reactor_is_kept_from_igniting():
+    def rates(x, u, _):
+        burnt = 7.2e10 * jnp.exp(-8750 / x[1]) * x[0]
+        return jnp.stack([1 - x[0] - burnt, 350 - x[1] + 209.2 * burnt + 2.092 * (u[0] - x[1])])
+
+    reactor, hot = jonc.Plant.from_continuous(rates, 0.05, steps=2), jonc.Box([0, 300], [1, 365])
+    system, costs = (
+        reactor.linearise([0.5, 350], [300], limits=jonc.Box(270, 330)),
+        jonc.Quadratic(np.diag([0, 1]), [0, 370]),
+    )
+    mpc, given = jonc.MPC(system, 20, hot, model=reactor), {"x1": [0.877, 324.5], "u0": 300, "state_limits": hot}
+    run = jonc.rollout(system, mpc, costs, np.zeros((60, 2)), plant=reactor, **given)
+    assert run.status == 0 and run.violation < 0.5 and run.states[-1, 1] == pytest.approx(365, abs=0.01)
+
+
 def swing(x, u, _=None, m=jnp):
     return m.stack([x[1], u[0] - m.sin(x[0])])
 

@@ -173,3 +173,37 @@ def test_the_gradient_follows_a_limit_that_is_given_up():
         np.testing.assert_allclose(
             slope, [(run(point + h)[0] - run(point - h)[0]) / 2e-5 for h in 1e-5 * np.eye(2)], rtol=1e-4
         )
+
+
+def test_one_sided_limits_and_mixed_units_give_the_linear_programs_answer_and_its_slope():
+    rng, T, count = np.random.default_rng(0), 16, 40
+    A, B = np.array([[0.8, 0.1], [0.05, 0.9]]), np.array([[0.5, 0.3], [0, 0.1]])
+    prices, w = rng.uniform(0.1, 0.4, (count, T, M)), -rng.uniform(0.2, 1, (count, T, 2))
+    d, e = 10 ** rng.uniform(-3, 6, (2, count, 2))
+    offsets, (top, most) = rng.choice([0, 293, 1000], (count, 1)) * np.ones(2), rng.choice([6, np.inf], (2, count))
+
+    def planned(price, w, d, e, x0, top, most):
+        system = jonc.LinearSystem(d[:, None] * A / d, d[:, None] * B / e)
+        limits = {
+            "inputs": jonc.Box(0, e * most),
+            "states": jonc.Box(d * (x0 + jnp.array([0, -np.inf])), d * (x0 + top)),
+        }
+        costs = jonc.Quadratic(np.zeros((2, 2)), 0, input_linear=price / e)
+        best = jonc.clairvoyant(system, costs, d * (w + x0 - A @ x0), x1=d * x0, **limits)
+        return best.cost, (best.inputs / e, best.status)
+
+    (cost, (inputs, status)), slope = jonc.vmap_trials(jax.value_and_grad(planned, has_aux=True))(
+        prices, w, d, e, offsets, top, most
+    )
+    for index in range(count):
+        x, u = cp.Variable((T + 1, 2)), cp.Variable((T, M), nonneg=True)
+        rules = [
+            x[0] == 0,
+            x[1:] == x[:-1] @ A.T + u @ B.T + w[index],
+            x[:, 0] >= 0,
+            x <= min(top[index], 1e3),
+            u <= min(most[index], 1e3),
+        ]
+        expected = cp.Problem(cp.Minimize(cp.sum(cp.multiply(prices[index], u))), rules).solve(canon_backend="SCIPY")
+        assert status[index] == 0 and cost[index] == pytest.approx(expected, rel=1e-3)
+    np.testing.assert_allclose(slope, inputs, atol=0.05)

@@ -84,7 +84,8 @@ class Centred(Wrapper):
 
     def update(self, state: Wrapped[_Point], step: Step) -> Wrapped[_Point]:
         point, asked = state.own, self._asked(state, step.x)
-        later = point if point.unread is None or step.lost is None else point._replace(unread=point.unread & step.lost)
+        lost = False if step.lost is None else step.lost
+        later = point if point.unread is None else point._replace(unread=point.unread & lost)
         # The sum was rounded. An input that got through whole must not look as if a limit had cut it.
         u = jnp.where(step.u == point.u + asked, asked, step.u - point.u)
         cost, drift = shifted_costs(step.cost, point.x, point.u), None if step.drift is None else step.drift - point.w

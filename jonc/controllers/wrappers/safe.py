@@ -147,7 +147,7 @@ class Safe(Wrapper):
         if checks.is_concrete(now, self._plant) and not all(map(np.array_equal, now, self._plant)):
             raise ValueError("Safe was built for another A or B. Build it for this model; a true plant goes in plant=.")
         both = self._actuators, setup.system.limits
-        if setup.centred and all(both) and checks.is_concrete(both) and not eqx.tree_equal(*both, rtol=1e-5):
+        if setup.centred and all(both) and checks.is_concrete(both) and not _alike(*both):
             raise ValueError(
                 "Safe keeps the limits of the plant that it was built for; inside Centred, give it limits - u."
             )
@@ -183,6 +183,13 @@ class Safe(Wrapper):
 
     def status(self, state: Wrapped[_Governor]) -> Int[Array, ""]:
         return super().status(state) | flag(state.own.unsafe, Status.UNSAFE)
+
+
+def _alike(first: Any, second: Any) -> bool:
+    (ours, layout), (theirs, other) = jax.tree.flatten(first), jax.tree.flatten(second)
+    return len({layout, other}) == 1 and all(
+        np.allclose(a, b, rtol=1e-3, atol=0) for a, b in zip(ours, theirs, strict=True)
+    )
 
 
 def _require_prompt(system: LinearSystem, delay: int) -> None:
