@@ -34,6 +34,7 @@ class Setup(eqx.Module):
         drift: The first estimate of the lasting part of the disturbance, [N], inside `Observed` with `drift`. The
             default, None, stands for no estimate.
         sensors: The plant's `C`, inside `Observed`, where `system` has none. The default is None.
+        estimated: Whether the states that it sees are a filter's estimates, inside `Observed`. The default is False.
         centred: Whether all is in deviations from an operating point, inside `Centred`. The default is False.
         linear: Whether the true plant is known to be linear, so that a forecast tells the w of `A x + B u + w`, with
             any constant in it. If not, it tells what is added to the plant's own step. The default is False.
@@ -51,6 +52,7 @@ class Setup(eqx.Module):
     sensors: Float[Array, "P N"] | None = None
     centred: bool = eqx.field(static=True, default=False)
     linear: bool = eqx.field(static=True, default=False)
+    estimated: bool = eqx.field(static=True, default=False)
 
     def __post_init__(self) -> None:
         self.u0 = checks.held(np.zeros(self.system.input_size)) if self.u0 is None else self.u0

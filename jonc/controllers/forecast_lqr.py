@@ -309,4 +309,5 @@ def _designed(state: _State, cost: Curvature) -> tuple[Array, _Design]:
     assumed = (None, None) if state.met is None else (cost, solve_semidefinite(cost.joint(), jnp.eye(N + M)))
     if (told := state.design.kernel) is not None:
         told = kernel(system, gain, P, jnp.where(flat, 0, inverse), len(told))
-    return gain, _Design(gain, from_slopes, -matmul(ahead, P), R + effect, assumed[0], assumed[1], told)
+    start = jnp.where(flat, state.stabilising, gain)  # of the next design. A flat cost's gain depends on units.
+    return start, _Design(gain, from_slopes, -matmul(ahead, P), R + effect, assumed[0], assumed[1], told)

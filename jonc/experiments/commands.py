@@ -131,6 +131,7 @@ def identify(
     outputs: Annotated[list[str], Option("--outputs", "--output", "-y", help="Their columns: " + _COLUMNS)],
     inputs: Annotated[list[str], Option("--inputs", "--input", "-u", help="Their columns: " + _COLUMNS)],
     order: Annotated[int | None, Option(min=1, max=200, help="The number of states. By default it is chosen.")] = None,
+    delay: Annotated[int | None, Option(min=0, help="The inputs' dead time, in steps. By default it is found.")] = None,
     out: Annotated[Path | None, Option(help="The plant file. By default, the log's name with -plant.json.")] = None,
     variable: Annotated[str | None, Option(help="The variable or the sheet, in a file that holds several.")] = None,
     decimal: Annotated[str | None, Option(help="The decimal mark of a CSV file, where it is unclear.")] = None,
@@ -145,8 +146,9 @@ def identify(
     step = float(dt) if dt and dt.replace(".", "", 1).isdecimal() else dt
     reading = {"variable": variable, "decimal": decimal, "dt": step, "missing": missing or None}
     columns = [[name.strip() for row in csv.reader(given) for name in row] for given in (outputs, inputs)]
+    sizes = {"order": order, "delay": delay}
     with jax.enable_x64(True):
-        for line in identify_file(log, columns[0], columns[1], order, out or Path(f"{log.stem}-plant.json"), reading):
+        for line in identify_file(log, columns[0], columns[1], sizes, out or Path(f"{log.stem}-plant.json"), reading):
             print(line, flush=True)
 
 

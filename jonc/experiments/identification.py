@@ -12,14 +12,16 @@ from matplotlib.figure import Figure
 from jonc.experiments.report import save
 from jonc.experiments.store import write_atomically
 from jonc.files.trace_files import read_trace
-from jonc.identification.identifying import Identified, identify
+from jonc.identification.identified import Identified
+from jonc.identification.identifying import identify
+from jonc.identification.models import root
 from jonc.lettering import lettered
 
 _SOURCE = "jonc identify"
 
 
 def identify_file(
-    log: Path, outputs: list[str], inputs: list[str], order: int | None, out: Path, reading: dict[str, Any]
+    log: Path, outputs: list[str], inputs: list[str], sizes: dict[str, int | None], out: Path, reading: dict[str, Any]
 ) -> Iterator[str]:
     """Write the plant and the figure, and give the lines of a report."""
     picture = out.with_suffix(".png")
@@ -27,12 +29,15 @@ def identify_file(
     if both := set(outputs) & set(inputs):
         raise ValueError(f"The column {both.pop()!r} is given both as an output and as an input.")
     table = _read(log, [*outputs, *inputs], reading)
-    found = identify(table[:, : len(outputs)], table[:, len(outputs) :], order=order)
+    found = identify(table[:, : len(outputs)], table[:, len(outputs) :], **sizes)
     matrices = {name: getattr(found.system, name) for name in "ABC"}
     matrices |= {name: getattr(found, name) for name in ("process", "noise", "input_offset", "output_offset", "fit")}
+    matrices |= {"delay": found.delay, "feedthrough": found.feedthrough}
+    matrices |= {"process_root": root(found.process), "noise_root": np.linalg.cholesky(found.noise)}
     with contextlib.suppress(ValueError):  # there may be no state with those outputs
         matrices |= {name: getattr(found, name) for name in ("state_offset", "disturbance_offset")}
     plant = {"source": _SOURCE, "time": "discrete", "inputs": inputs, "outputs": outputs}
+    matrices["spread"] = found._spread.reshape(len(found._spread), -1)
     plant |= {name: np.asarray(value).tolist() for name, value in matrices.items()}
     out.parent.mkdir(parents=True, exist_ok=True)
     write_atomically(out, json.dumps(plant, indent=1, ensure_ascii=False).encode())
@@ -45,7 +50,12 @@ def identify_file(
     for name, offset in zip(inputs, found.input_offset, strict=True):
         yield f"Input {name}: around {offset:.6g}"
     yield f"Wrote {out} and {picture}. The plant is in departures from those values. An experiment names it so:\n"
+    if found.delay:
+        yield f"delay = {found.delay}\n"
     yield f'[plant]\nfile = {json.dumps(out.as_posix(), ensure_ascii=False)}\nC = "C"\n'
+    yield '[true_plant]\nspread = "spread"\n'
+    yield '[disturbances]\nkind = "gaussian"\nmatrix = "process_root"\n'
+    yield '[noise]\nkind = "gaussian"\nmatrix = "noise_root"\n'
     yield '[controllers.lqg]\nkind = "lqr"\nobserved = { process = "process", noise = "noise" }'
 
 

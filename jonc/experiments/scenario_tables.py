@@ -16,6 +16,7 @@ from jonc.experiments.signal_tables import forecast_of, noise_of, schedule_of, s
 from jonc.experiments.sources import Sources
 from jonc.files.plant_files import make_plant, read_plant
 from jonc.gains.bank import GainBank
+from jonc.identification.identified import checked_spread, drawn_about
 from jonc.naming import match, matched_keys, plain
 from jonc.problem.plant import HiddenPlant
 from jonc.problem.plant import Plant as NonlinearPlant
@@ -118,8 +119,12 @@ class ScenarioBuilder:
             return Partial(_hidden, plant, {key: getattr(hidden, key) for key in parts}) if callable(plant) else hidden
         if "import" in map(plain, table):
             return self._own_plant(table, file)
-        error = take(table, "error")
+        error, spread = take(table, "error"), self.sources.array(take(table, "spread"), take(dict(table), "file", file))
         plant = self._system(section(Plant, table)) if table else model
+        if spread is not None:
+            if error is not None:
+                raise ValueError("error and spread each draw the plant; give one of them.")
+            return Partial(drawn_about, plant, checked_spread(spread, plant))
         return (
             plant
             if error is None

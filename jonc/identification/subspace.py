@@ -1,4 +1,4 @@
-"""Two subspace methods, for logs that are centred and scaled. Each gives states, and a regression on them the plant.
+"""Two subspace methods, for logs that are centred and scaled. Each gives states, and a regression on them A and C.
 
 Both regress the coming outputs on the past, and take the leading singular vectors of that for the state.
 
@@ -6,27 +6,10 @@ Both regress the coming outputs on the past, and take the leading singular vecto
 - The predictor method (PBSID) builds the same map from a one-step predictor, and so allows for feedback.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-
-class Log(NamedTuple):
-    y: np.ndarray
-    u: np.ndarray
-
-
-class Model(NamedTuple):
-    """`x' = A x + B u + push + w` and `y = C x + bias + v`, with the covariances of w and v."""
-
-    A: np.ndarray
-    B: np.ndarray
-    C: np.ndarray
-    push: np.ndarray
-    bias: np.ndarray
-    process: np.ndarray
-    noise: np.ndarray
+from jonc.identification.models import Log
 
 
 def windows(logs: list[Log], past: int, future: int) -> tuple[np.ndarray, np.ndarray]:
@@ -60,17 +43,21 @@ def state_maps(logs: list[Log], lags: int) -> list[np.ndarray]:
     return [_leading(open_loop, unforced), _leading(np.vstack(rows), past - past.mean(axis=0))]
 
 
-def model_from(logs: list[Log], state_map: np.ndarray, lags: int) -> Model:
+def dynamics(logs: list[Log], state_map: np.ndarray, lags: int) -> list[tuple[np.ndarray, np.ndarray]]:
+    """A and C for each order, up to the rows of the map."""
     y, u = windows(logs, lags, 1)
     x, later = (_flat(y[:, k : lags + k], u[:, k : lags + k]) @ state_map.T for k in (0, 1))
-    scale = x.std(axis=0).clip(1e-300)
-    x, later, y, u, N = x / scale, later / scale, y[:, lags], u[:, lags], len(scale)
-    seen = solved(x, y)
-    v = y - x @ seen[:, :N].T - seen[:, -1]
-    moved = solved(np.hstack([x, u, v]), later)  # under feedback, u holds some of v, so v must be among the causes
-    A, B, push = moved[:, :N], moved[:, N : N + u.shape[1]], moved[:, -1]
-    w = later - x @ A.T - u @ B.T - push
-    return Model(A, B, seen[:, :N], push, seen[:, -1], w.T @ w / len(w), v.T @ v / len(v))
+    scale, now, found = x.std(axis=0).clip(1e-300), np.hstack([u[:, lags], y[:, lags]]), []
+    columns = np.hstack([now, x / scale, later / scale])
+    now, x, later = np.hsplit(
+        np.linalg.qr(columns - columns.mean(axis=0), mode="r"), np.cumsum([now.shape[1], len(scale)])
+    )
+    for N in range(1, len(scale) + 1):
+        C = np.linalg.lstsq(x[:, :N], now[:, u.shape[2] :], rcond=1e-10)[0].T
+        # Under feedback, u holds some of the sensors' noise, so the outputs must be among the causes.
+        moved = np.linalg.lstsq(np.hstack([x[:, :N], now]), later[:, :N], rcond=1e-10)[0].T
+        found.append((moved[:, :N] + moved[:, -len(C) :] @ C, C))
+    return found
 
 
 def _flat(y: np.ndarray, u: np.ndarray) -> np.ndarray:

@@ -20,7 +20,7 @@ def least_squares(states: Any, inputs: Any, intercept: bool) -> Regressed:
     """The coefficients are A, B and the intercept, side by side."""
     checks.require_concrete("LinearSystem.fit", states, inputs)
     logs = as_logs("states", states), as_logs("inputs", inputs)
-    if fault := uneven("states", states) or uneven("inputs", inputs):
+    if fault := uneven("states", states) or uneven("inputs", inputs) or misaligned("states", states, inputs):
         warnings.warn(fault, stacklevel=3)
     if len(logs[0]) != len(logs[1]):
         raise ValueError(f"There are {len(logs[0])} logs of states, and {len(logs[1])} of inputs.")
@@ -96,6 +96,31 @@ def uneven(name: str, value: Any) -> str | None:
                     f"The index of {name} has an uneven step, from {log.index[odd[0]]} to {log.index[odd[0] + 1]}. "
                     "Split the log there, or fill the gap. If the rows are evenly spaced, give .to_numpy()."
                 )
+    return None
+
+
+def misaligned(name: str, value: Any, inputs: Any) -> str | None:
+    """What is amiss between the times of two pandas logs, whose rows are paired by their position."""
+    for ours, theirs in zip(
+        *(each if isinstance(each, list | tuple) else [each] for each in (value, inputs)), strict=False
+    ):
+        if not (hasattr(ours, "iloc") and hasattr(theirs, "iloc")):
+            continue
+        rows = min(len(ours), len(theirs))
+        a, b = ours.index[:rows], theirs.index[:rows]
+        if a.dtype.kind in "iuf" and b.dtype.kind in "iuf" and rows > 1:
+            apart = np.abs(np.asarray(a, float) - np.asarray(b, float)) > abs(float(a[1]) - float(a[0])) / 2
+        elif a.dtype.kind == b.dtype.kind and a.dtype.kind in "mM" and rows > 1:
+            ours, theirs = (each.to_numpy(f"{a.dtype.kind}8[ns]") for each in (a, b))
+            apart = np.abs(ours - theirs) > abs(ours[1] - ours[0]) / 2
+        else:
+            continue
+        if apart.any():
+            row = apart.argmax()
+            return (
+                f"The indexes of {name} and inputs disagree: row {row} is at {a[row]} in one, and at {b[row]} in the "
+                'other, and rows are paired by position. Use .align(join="inner", axis=0), or else .to_numpy().'
+            )
     return None
 
 

@@ -11,12 +11,14 @@ import numpy as np
 from jonc.controllers.affine import Affine
 from jonc.controllers.controller import Controller
 from jonc.controllers.pid import PID
+from jonc.controllers.wrappers.adaptive import Adaptive
 from jonc.controllers.wrappers.centred import Centred, operating_point
 from jonc.controllers.wrappers.observed import Observed
 from jonc.controllers.wrappers.predicted import Predicted
 from jonc.controllers.wrappers.safe import Safe
 from jonc.problem.plant import Plant, dynamics_of
 from jonc.problem.shifts import shifted_plant, shifted_system
+from jonc.problem.system import LinearSystem
 from jonc.runtime.memo import remembered
 from jonc.simulation.scenario import Scenario, example_plant
 
@@ -61,8 +63,24 @@ def _wrapped(
 
     controller = inside(_safe, safe, controller)
     if scenario.delay and (modelled if predicted is None else predicted):
-        controller = Predicted(scenario.system, controller, scenario.delay)
+        controller = _predicted(scenario.system, controller, scenario.delay)
     return inside(_observed, observed, controller)
+
+
+def _predicted(system: LinearSystem, controller: Controller, delay: int) -> Controller:
+    """A learner goes outside, where it sees the plant's own states."""
+    if not isinstance(controller, Adaptive):
+        return Predicted(system, controller, delay)
+    build = _Predicting(controller.build, delay)
+    return Adaptive(controller.system, build, dither=controller.dither, instruments=controller.instruments)
+
+
+class _Predicting(eqx.Module):
+    build: Callable[[LinearSystem], Controller]
+    delay: int = eqx.field(static=True)
+
+    def __call__(self, model: LinearSystem) -> Predicted:
+        return Predicted(model, self.build(model), self.delay)
 
 
 def _is_linear(scenario: Scenario) -> bool:

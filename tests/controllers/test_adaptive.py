@@ -6,6 +6,9 @@ import pytest
 
 import jonc
 from jonc import signals
+from jonc.sweeps import recipes
+from jonc.sweeps.wrapping import fitted
+from tests.controllers.rough_worlds import cost_ratios
 from tests.support import KEY, problem
 
 pytestmark = pytest.mark.usefixtures("float32")
@@ -112,5 +115,23 @@ def test_what_it_cannot_do_is_refused_by_name():
             jonc.Adaptive(system, build)
     with pytest.raises(TypeError, match="function of a model"):
         jonc.Adaptive(system, jonc.LQR(system))
-    with pytest.raises(ValueError, match="delay"):
-        costs_of(replace(jonc.scenarios.paper(), delay=1), jonc.Adaptive(system, jonc.LQR))
+    learner = jonc.Adaptive(system, jonc.LQR)
+    with pytest.raises(ValueError, match="Inside Predicted"):
+        costs_of(replace(jonc.scenarios.paper(), delay=1), jonc.Predicted(system, learner, 1))
+    with pytest.raises(ValueError, match="Inside Observed"):
+        costs_of(jonc.scenarios.paper(), jonc.Observed(system, jonc.Centred(learner)))
+
+
+def test_under_a_delay_it_learns_the_true_plant_and_predicts_with_it():
+    scenario = regulated(3000, plant=TRUE, delay=3)
+    learner, last = fitted(scenario, recipes.adaptive), {"B": lambda trial: trial.run.info.B[-1]}
+    found, result = costs_of(scenario, learner, 32, metrics=last)
+    best = costs_of(replace(scenario, system=TRUE), jonc.Predicted(TRUE, jonc.ForecastLQR(TRUE), 3), 32)[0]
+    np.testing.assert_allclose(result.metrics["B"].mean(axis=0), TRUE.B, atol=0.03)
+    assert np.median(found / best) < 1.1
+
+
+@pytest.mark.slow
+def test_shoves_heavy_tails_and_changes_in_the_noise_cost_an_exact_model_little():
+    for kind, ratios in cost_ratios(256, N=2, M=1).items():
+        assert np.median(ratios) < 1.2 and ratios.mean() < 2, kind

@@ -43,7 +43,7 @@ def expected_inputs(observed, delay, tuned):
         inputs.append(u := offset - K @ shown - drift * (not tuned))
         offset, slope = offset - tuned * RATE * 2 * shown @ slope, (A - B @ K) @ slope + B[:, 0]
         arrived, *queue = *queue, u
-        x, estimate = A @ x + B @ arrived + W[t], F @ estimate + np.pad(B @ arrived, (0, drifts))
+        x, estimate = A @ x + B @ arrived + W[t], F @ estimate + np.pad(B @ arrived + W[t] * (not drifts), (0, drifts))
         estimate = estimate + L @ (C @ x + V[t + 1] - H @ estimate)
     return np.array(inputs)
 
@@ -64,7 +64,8 @@ def test_nested_wrappers_follow_a_numpy_loop(observed, middle, tuned, padded):
     controller = jonc.Affine(K, OFFSET)
     for wrap in filter(None, layers):
         controller = wrap(Same(controller) if padded else controller)
-    given = {"x1": X1, "u0": U0, "delay": delay, "noise": V if observed else None, "forecast": jonc.Forecast(1)}
+    forecast = jonc.Forecast(1, disturbances=observed != "drift")  # or there would be no drift left to estimate
+    given = {"x1": X1, "u0": U0, "delay": delay, "noise": V if observed else None, "forecast": forecast}
     run = jonc.rollout(system, Same(controller) if padded else controller, COST, W, **given)
     np.testing.assert_allclose(run.inputs, expected_inputs(observed, delay, tuned), atol=1e-9)
 

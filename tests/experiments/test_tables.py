@@ -134,9 +134,7 @@ def test_the_built_in_boards_hold_the_rivals_with_their_grids(name):
     experiment = schema.read_experiment(schema.locate(name), {"horizon": 8})
     study = planning.plan(experiment, Sources(schema.BUILT_IN))
     for label, cell in zip(study.axes["controller"], study.cells, strict=False):
-        if (rival := jonc.rivals().get(label)) is None:
-            assert isinstance(study.controller(cell, 0).inner, jonc.Adaptive)
-            continue
+        rival = jonc.rivals()[label]
         assert dict(cell.entrant.tune) == rival.tune
         assert jax.tree.structure(study.controller(cell, 0)) == jax.tree.structure(
             rival.build(cell.scenario, **rival.candidate(0))

@@ -1,6 +1,7 @@
 import json
 import warnings
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,6 +10,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jonc
+from jonc.experiments import planning, schema
+from jonc.experiments.sources import Sources
 from tests.commands import jonc_here
 from tests.support import DATA, needs_data
 
@@ -42,6 +45,7 @@ def test_the_order_the_poles_and_the_gain_are_found_in_any_units_and_far_from_ze
     np.testing.assert_allclose(found.output_offset / dy - 1000, gain @ (found.input_offset / du + 300), atol=0.1)
 
 
+@pytest.mark.filterwarnings("ignore:The model is unstable")
 @pytest.mark.parametrize(("plant", "gain"), [(UNSTABLE, [[1.0, 0.6]]), (STABLE, [[0.1]])])
 def test_logs_under_feedback_give_the_poles_and_a_filter_that_controls_the_plant(plant, gain):
     ys, us = zip(*(logged(*plant, seed, gain=np.array(gain), dither=0.5) for seed in range(2)), strict=True)
@@ -58,6 +62,7 @@ def test_logs_under_feedback_give_the_poles_and_a_filter_that_controls_the_plant
 
 
 @needs_data
+@pytest.mark.thorough
 @pytest.mark.filterwarnings("ignore:The fit is poor", "ignore:An output moves")
 @pytest.mark.parametrize(
     ("name", "inputs", "outputs", "order", "least"),
@@ -142,8 +147,17 @@ def test_the_command_writes_a_plant_that_an_experiment_runs(tmp_path, capsys, mo
     assert plant["outputs"] == ["T $°C$"] and (tmp_path / "log-plant.png").stat().st_size > 10_000
 
     top = 'format = 1\nhorizon = 20\ntrials = 2\nbenchmarks = []\ncosts = { kind = "outputs", target = 1 }\n'
-    (tmp_path / "e.toml").write_text(top + "offsets = { radius = 1 }\n" + said[said.index("[plant]") :])
+    top, drawn = top + "offsets = { radius = 1 }\n", said[said.index("[true_plant]") : said.index("[controllers")]
+    (tmp_path / "e.toml").write_text(top + said[said.index("[plant]") :].replace(drawn, ""))
     assert not jonc_here("run", "e.toml", "--out", "out")
     np.testing.assert_allclose(jonc.load_results("out")["total_cost"], 20)
+
+    (tmp_path / "e.toml").write_text(top + said[said.index("[plant]") :])
+    scenario = planning.plan(schema.read_experiment(tmp_path / "e.toml", {}), Sources(tmp_path)).cells[0].scenario
+    keys, found = jax.random.split(jax.random.key(0), 500), jonc.identify(20 + y, 40 + u)
+    ours, theirs = jax.vmap(scenario.plant)(keys), jax.vmap(found.sample)(keys)
+    np.testing.assert_allclose(np.abs(ours.A).std(axis=0), np.abs(theirs.A).std(axis=0), rtol=0.2)
+    w = jax.vmap(scenario.sample)(keys)[1].reshape(-1, 2)
+    np.testing.assert_allclose(np.cov(w.T), plant["process"], atol=0.05 * np.max(plant["process"]))
     assert jonc_here("identify", "log.csv", "-y", "1", "-u", "0", "--out", "out/manifest.json")
     assert "already exists" in capsys.readouterr().err

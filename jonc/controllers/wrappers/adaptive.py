@@ -1,6 +1,6 @@
 """Any controller that can be designed in compiled code, on a plant that is not known: certainty equivalence.
 
-estimate A and B from all steps so far
+estimate A and B from the steps since the plant last changed
 build the controller again for that estimate, and keep its state
 add a dither of random sign, which shrinks as t^(−1/4)
 """
@@ -16,14 +16,15 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from jonc import checks
 from jonc.checks import Numbers
-from jonc.controllers.controller import Controller, Setup, Step, require_state
+from jonc.controllers.controller import Controller, Setup, Step, in_transit, require_state
 from jonc.controllers.quadratics import first_design
-from jonc.controllers.wrappers.regression import Regression
+from jonc.controllers.wrappers.estimates import Estimates
 from jonc.controllers.wrappers.wrapper import Wrapped, Wrapper
 from jonc.gains import riccati
 from jonc.gains.lqr import Stabilised
 from jonc.numerics import loops, noise
 from jonc.numerics.linalg import matvec, safe_sqrt
+from jonc.problem.delays import DelayLine
 from jonc.problem.forecast import Outlook
 from jonc.problem.system import LinearSystem
 from jonc.problem.user_functions import as_pytree
@@ -39,29 +40,33 @@ class AdaptiveInfo(eqx.Module):
 
 
 class _Learner(NamedTuple):
-    regression: Regression
+    estimates: Estimates
     model: Stabilised  # the last estimate that could be stabilised
     built: Carried[Controller]
     seed: noise.Seed
     dither: Float[Array, " M"]  # for this step
+    effort: Float[Array, " M"]  # the mean square of the inputs, less the dither
     echo: Float[Array, " N"] | None  # the model's response to the dither alone
+    line: DelayLine  # of the inputs, each beside its dither
 
 
 class Adaptive(Wrapper):
     """Learn the plant while in control of it, and design the controller again from each new estimate.
 
-    It regresses each state on the last state and input, starting from the guess. When its errors jump, because
-    the plant or the size of the disturbances has changed, it starts again from its estimate. An estimate that cannot
-    be stabilised is passed over.
-    `run.info.A` and `run.info.B` hold the estimate at each step, and `run.info.inner` the inner controller's record. It
-    needs the state, and inputs that arrive at once.
+    It regresses each state on the last state and input, and keeps the guess until that has predicted better. Beside the
+    estimate in use it keeps two that start afresh, and it switches only to one that predicts better, as after a change
+    of plant. An estimate that cannot be stabilised is passed over. `run.info.A` and `run.info.B` hold the estimate at
+    each step, and `run.info.inner` the inner controller's record.
+
+    It needs the plant's own state, so it refuses to stand inside `Observed` or `Predicted`. Under a delay, let `build`
+    return the `Predicted`.
 
     Args:
         system: The first guess at the plant, with its limits.
         build: A function from a model to a controller, such as `jonc.LQR`, `jonc.ForecastLQR` or
             `lambda model: jonc.MPC(model, 10)`. It runs in compiled code.
-        dither: The first size of the probing input, a number or [M]. The default, None, takes the size at which each
-            input of the guess moves the state as far as the disturbances do.
+        dither: The first size of the probing input, a number or [M]. The default, None, takes the size of the inputs
+            so far. That is kept between the sizes that move one state, and all, as far as the disturbances do.
         instruments: Whether to learn from the response to the dither alone. That is slower, but disturbances with a
             pattern, such as sinusoids, then do not bias the estimate. The default is False.
 
@@ -112,16 +117,26 @@ class Adaptive(Wrapper):
     def check(self, setup: Setup) -> None:
         require_state(self, setup)
         checks.require_shape("the B of Adaptive's guess", self.system.B.shape, setup.system.B.shape, "the plant's")
-        if setup.delay > setup.ahead:
-            raise ValueError("Adaptive cannot learn under a delay. Write the late inputs as states of the plant.")
+        if setup.estimated:
+            raise ValueError(
+                "Inside Observed, Adaptive would learn the filter's model, and not the plant. Use identify on a log. "
+                "If every state is measured with little noise, leave Observed out: in a file, observed = false."
+            )
+        if setup.ahead:
+            raise ValueError(
+                "Inside Predicted, Adaptive would learn the predictor's model, and not the plant. Put it outside: "
+                "Adaptive(guess, lambda model: Predicted(model, LQR(model), delay))."
+            )
         self.inner.check(_with_model(setup, self.system))
 
     def init(self, setup: Setup, key: PRNGKeyArray) -> Wrapped[_Learner]:
         model, N = Stabilised(self.system, self._gain), self.system.state_size
-        regression = Regression.about(model.A, model.B, instruments=self.instruments)
+        estimates = Estimates.about(model.A, model.B, instruments=self.instruments)
         inner, seed = self.build(model), noise.seed_of(jax.random.fold_in(key, _DITHER))
-        dither, echo = self._dither(regression, seed, jnp.int32(0)), jnp.zeros(N) if self.instruments else None
-        own = _Learner(regression, model, Carried(inner), seed, dither, echo)
+        none, echo = jnp.zeros(self.system.input_size), jnp.zeros(N) if self.instruments else None
+        line = DelayLine(jnp.pad(in_transit(setup).sent[:, None], ((0, 0), (0, 1), (0, 0))))
+        own = _Learner(estimates, model, Carried(inner), seed, none, none, echo, line)
+        own = own._replace(dither=self._dither(own, jnp.int32(0)))
         return Wrapped(own, inner.init(_with_model(setup, model), key))
 
     def foresee(self, state: Wrapped[_Learner], outlook: Outlook) -> Wrapped[_Learner]:
@@ -136,16 +151,20 @@ class Adaptive(Wrapper):
     def update(self, state: Wrapped[_Learner], step: Step) -> Wrapped[_Learner]:
         own, last, N = state.own, state.own.built.value._feedback_gain(), len(step.x)
         start, echo = own.model.gain if last is None else last, own.echo
-        instruments = None if echo is None else jnp.concatenate([echo, own.dither])
-        regression = own.regression.after(jnp.concatenate([step.x, step.u]), step.next_x, instruments)
-        echo = None if echo is None else own.model.step(echo, own.dither - matvec(own.model.gain, echo))
+        line, (u, probe) = own.line.step(jnp.stack([step.u, own.dither]))
+        instruments = None if echo is None else jnp.concatenate([echo, probe])
+        estimates = own.estimates.after(step.t, jnp.concatenate([step.x, u]), step.next_x, instruments)
+        echo = None if echo is None else own.model.step(echo, probe - matvec(own.model.gain, echo))
 
-        A, B = regression.estimate[:, :N], regression.estimate[:, N:]
+        A, B = estimates.estimate[:, :N], estimates.estimate[:, N:]
         gain, stabilised = riccati.restabilised(A, B, start)
         estimate = eqx.tree_at(lambda model: (model.A, model.B, model.gain), own.model, (A, B, gain))
         inner = self.build(model := loops.chosen(stabilised, estimate, own.model))
-        dither = self._dither(regression, own.seed, step.t + 1)
-        later = _Learner(regression, model, Carried(inner), own.seed, dither, echo)
+        effort = own.effort + ((step.u - own.dither) ** 2 - own.effort) / (step.t + 1.0)
+        later = own._replace(
+            estimates=estimates, model=model, built=Carried(inner), effort=effort, echo=echo, line=line
+        )
+        later = later._replace(dither=self._dither(later, step.t + 1))
         return Wrapped(later, inner.update(inner.remodel(state.inner, model), step))
 
     def info(self, state: Wrapped[_Learner]) -> AdaptiveInfo:
@@ -154,10 +173,11 @@ class Adaptive(Wrapper):
     def status(self, state: Wrapped[_Learner]) -> Int[Array, ""]:
         return state.own.built.value.status(state.inner)
 
-    def _dither(self, regression: Regression, seed: noise.Seed, t: Int[Array, ""]) -> Float[Array, " M"]:
-        M = self.system.input_size
-        size = safe_sqrt(regression.squared_units[-M:]) if self.dither is None else self.dither
-        return jnp.sign(noise.uniform(seed, t, (M,)) - 0.5) * size * (t + 1.0) ** -0.25
+    def _dither(self, own: _Learner, t: Int[Array, ""]) -> Float[Array, " M"]:
+        size = self.dither
+        if size is None:  # a state that the inputs hardly reach would call for a vast one
+            size = safe_sqrt(jnp.clip(own.effort, *own.estimates.probe_range(self.system.B)))
+        return jnp.sign(noise.uniform(own.seed, t, own.effort.shape) - 0.5) * size * (t + 1.0) ** -0.25
 
 
 def _with_model(setup: Setup, model: LinearSystem) -> Setup:

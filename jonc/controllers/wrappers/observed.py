@@ -169,4 +169,6 @@ class Observed(Wrapper):
 
 def _as_measured_in_full(setup: Setup, estimate: Float[Array, " N"], drift: Array | None = None) -> Setup:
     system = eqx.tree_at(lambda system: system.C, setup.system, None, is_leaf=lambda leaf: leaf is None)
-    return dataclasses.replace(setup, system=system, x1=estimate, lost=None, drift=drift, sensors=setup.system.C)
+    return dataclasses.replace(
+        setup, system=system, x1=estimate, lost=None, drift=drift, sensors=setup.system.C, estimated=True
+    )

@@ -80,9 +80,8 @@ class Predicted(Wrapper):
         self.inner.check(dataclasses.replace(setup, ahead=setup.ahead + self.delay))
 
     def init(self, setup: Setup, key: PRNGKeyArray) -> Wrapped[_Predictor]:
-        N, A, d = self.system.state_size, self.system.A, self.delay
-        powers = loops.scan(lambda power, _: (matmul(A, power), power), jnp.eye(N), length=d + 1, reverse=True)[1]
-        powers, line, none = powers.swapaxes(0, 1).reshape(N, -1), DelayLine.holding(setup.u0, d), jnp.zeros((d, N))
+        N, d = self.system.state_size, self.delay
+        powers, line, none = self._powers(), DelayLine.holding(setup.u0, d), jnp.zeros((d, N))
         own = _Predictor(powers, line, none, none, self._predicted(powers, setup.x1, line, none))
         return Wrapped(own, self.inner.init(dataclasses.replace(setup, x1=own.shown, ahead=setup.ahead + d), key))
 
@@ -109,6 +108,14 @@ class Predicted(Wrapper):
         shown = self._predicted(own.powers, step.next_x, line, w)
         seen = dataclasses.replace(step, x=own.shown, next_x=shown)
         return Wrapped(own._replace(line=line, usual=usual, shown=shown), self.inner.update(state.inner, seen))
+
+    def remodel(self, state: Wrapped[_Predictor], system: LinearSystem) -> Wrapped[_Predictor]:
+        return Wrapped(state.own._replace(powers=self._powers()), self.inner.remodel(state.inner, system))
+
+    def _powers(self) -> Float[Array, "N (d+1)*N"]:
+        A, first = self.system.A, jnp.eye(self.system.state_size)
+        powers = loops.scan(lambda power, _: (matmul(A, power), power), first, length=self.delay + 1, reverse=True)[1]
+        return powers.swapaxes(0, 1).reshape(len(A), -1)
 
     def _predicted(self, powers: Array, x: Array, line: DelayLine, w: Float[Array, "d N"]) -> Float[Array, " N"]:
         return dot(powers, jnp.vstack([x, matmul(line.sent, self.system.B.T) + w]).ravel())

@@ -1,0 +1,125 @@
+"""The estimate of a plant that is in use, beside two challengers that started later.
+
+    each predicts the step, and is charged  N/2 · log(its squared error, over the usual one)
+    a challenger that predicted no better starts again, from the estimate in use
+    one whose run of better predictions adds up to enough evidence takes that estimate's place
+
+One challenger supposes that B has changed, as when an actuator fails, and the other that A has too. A shove costs all
+three alike, and a change of plant does not. Each is a regression in which a step counts by its precision, so that
+neither an outlier nor a loud spell undoes what was learned. The first guess, too, stays until it has been outdone.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+from jonc.controllers.wrappers.regression import Regression
+from jonc.gains.balancing import even_units
+from jonc.numerics import loops
+from jonc.numerics.linalg import dot, epsilon, frozen, higher, largest, ratio, total
+
+_TOLERATED = 4.0  # times the usual squared error. Less is no evidence, or a challenger would win by following a wave.
+_EVIDENCE = 4.0  # a log-likelihood ratio, for each matrix that is to change. More lets a state run away for longer.
+_MEMORY = 100  # steps of the usual error. A leans on its prior for as many, since feedback confounds it with B.
+_YOUNG = 20  # steps in which an estimate puts a large error down to its own doubt, and so learns from it at once
+_IN_USE = np.array([True, False, False])
+
+
+class _Member(NamedTuple):
+    regression: Regression
+    ridge: Float[Array, " N+M"]  # in steps of the usual error
+    usual: Float[Array, " N"]  # its mean squared error
+    last: Float[Array, " N"]  # its last one
+    age: Float[Array, ""]
+
+
+class Estimates(NamedTuple):
+    members: _Member  # stacked, with the one in use first
+    evidence: Float[Array, " 3"]  # for each challenger, and for the first estimate against the guess
+    proven: Bool[Array, ""]  # whether the guess has been outdone
+    debt: Float[Array, ""]  # the loss of a recent step that no change of plant explains, which a challenger must repay
+    to_units: Float[Array, "N+M N"]  # from the usual error to the squared units of the states and the inputs
+
+    @classmethod
+    def about(cls, A: Float[Array, "N N"], B: Float[Array, "N M"], *, instruments: bool) -> "Estimates":
+        (d, e), N, zero = even_units(A, B), len(A), jnp.zeros(())
+        balanced = (B / d[:, None] * e).T ** 2
+        shares = ratio(balanced, balanced.sum(axis=1, keepdims=True) ** 2)
+        to_units = jnp.vstack([(d[:, None] / d) ** 2 * shares.mean(axis=0), (e[:, None] / d) ** 2 * shares])
+        first = Regression.about(jnp.hstack([A, B]), instruments=instruments)
+        members = jax.vmap(lambda ridge: _Member(first, ridge, jnp.zeros(N), jnp.full(N, jnp.inf), zero))(_ridges(B))
+        return cls(members, jnp.zeros(3), jnp.array(False), zero, to_units)
+
+    @property
+    def estimate(self) -> Float[Array, "N N+M"]:
+        regressions = self.members.regression
+        return regressions.prior[0] + self.proven * regressions.change[0]
+
+    def probe_range(self, B: Float[Array, "N M"]) -> tuple[Float[Array, " M"], Float[Array, " M"]]:
+        """The squared sizes of input that move some state, and all of them together, as far as the usual error does."""
+        usual = self.members.usual[0]
+        each = jnp.where(B == 0, jnp.inf, ratio(usual[:, None], B**2))
+        return jnp.minimum(each.min(axis=0), most := self._units(usual)[len(usual) :]), most
+
+    def after(self, t: Int[Array, ""], causes: Array, effect: Array, instruments: Array | None) -> "Estimates":
+        N, floor = len(effect), (100 * epsilon() * effect) ** 2 + np.finfo(np.float32).tiny ** 0.75  # rounding
+        members, errors = jax.vmap(lambda member: _judged(member, t, causes, effect, floor))(self.members)
+        used = jax.tree.map(lambda each: each[0], members)
+        apart, scale = used.regression.centred(causes), used.usual + floor
+        doubted = errors[0] ** 2 / (1 + dot(apart**2, ratio(1.0, self._units(used.usual))))  # as a challenger sees it
+        losses, unexplained = _loss(errors**2 / scale), _loss(doubted / scale)
+        guess, own = (dot(each, each / scale) for each in (errors[0] + dot(used.regression.change, apart), errors[0]))
+        lead = (N + _TOLERATED) / 2 * jnp.log((_TOLERATED + guess) / (_TOLERATED + own))  # Student's: any error counts
+        gains = jnp.where(_IN_USE, lead, losses[0] - losses)
+        going = (gains > 0) & (unexplained <= self.debt)  # a challenger that was shoved starts again too
+        evidence = frozen(jnp.where(_IN_USE | going, higher(0.0, self.evidence + gains), 0))
+
+        claims = evidence[1:] / np.array([1, 2])  # the matrices that each would change
+        won = largest(claims) > _EVIDENCE + self.debt
+        used = jax.tree.map(lambda each: jnp.where(won, each[1 + jnp.argmax(claims)], each[0]), members)
+        proven, evidence = self.proven | won | (evidence[0] > _EVIDENCE), jnp.where(won, 0, evidence)
+        blank = Regression.about(used.regression.estimate, instruments=instruments is not None)
+
+        def later(member: _Member, in_use: ArrayLike, evidence: Array, ridge: Array) -> _Member:
+            fresh = _Member(blank, ridge, used.usual, doubted + floor, jnp.zeros(()))
+            member = loops.chosen(jnp.asarray(in_use), used, loops.chosen(evidence == 0, fresh, member))
+            weight = 1 / higher(1.0, total(member.last / (member.usual + floor)) / (N * _TOLERATED))
+            ridge = higher(1.0, member.ridge / higher(1.0, member.age / _MEMORY)) * self._units(member.usual)
+            regression = member.regression.after(causes, effect, instruments, weight, ridge)
+            return member._replace(regression=regression, age=member.age + 1)
+
+        members = jax.vmap(later)(members, _IN_USE, evidence, _ridges(self.estimate[:, N:]))
+        debt = frozen(higher(self.debt * (1 - 1 / _MEMORY), unexplained))
+        return Estimates(members, evidence, proven, debt, self.to_units)
+
+    def _units(self, usual: Float[Array, " N"]) -> Float[Array, " N+M"]:
+        """Squared. An input's unit moves the state as far as the usual error does. A state's is at least its error."""
+        units = dot(self.to_units, usual)
+        return jnp.maximum(units, jnp.pad(usual, (0, len(units) - len(usual))))
+
+
+def _ridges(B: Float[Array, "N M"]) -> Float[Array, "3 N+M"]:
+    return jnp.asarray(np.repeat([[_MEMORY, 1], [_MEMORY, 1], [1, 1]], B.shape, axis=1), float)
+
+
+def _loss(squares: Float[Array, "... N"]) -> Float[Array, "..."]:
+    """Minus the log-likelihood of noise of unknown size, which has heavy tails. It is 0 for a tolerated error."""
+    N = squares.shape[-1]
+    return N / 2 * jnp.log(higher(1.0, total(squares) / (N * _TOLERATED)))
+
+
+def _judged(
+    member: _Member, t: Array, causes: Array, effect: Array, floor: Array
+) -> tuple[_Member, Float[Array, " N"]]:
+    """With its usual error brought up to date, which one large error does not raise, and two in a row do."""
+    (error, leverage), young = member.regression.error(causes, effect), member.age < _YOUNG
+    square = error**2 / (1 + young * leverage) + floor
+    counted = jnp.minimum(square, higher(member.last, _TOLERATED * member.usual))
+    usual = member.usual + jnp.maximum(1 / _MEMORY, 2 / (t + 2)) * (counted - member.usual)
+    # Weights are in units of the usual error, so past steps gain weight as that grows.
+    growth = jnp.exp(total(jnp.log(usual + floor) - jnp.log(member.usual + floor)) / len(usual))
+    regression = member.regression.scaled(jnp.where(young, 1, growth.clip(max=1 / epsilon())))
+    return member._replace(regression=regression, usual=usual, last=square), error
