@@ -1,6 +1,7 @@
 """Plots. Each takes matplotlib axes, or makes them, and returns them."""
 
 import itertools
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -15,6 +16,7 @@ from jonc.lettering import lettered
 from jonc.problem.sets import Box
 from jonc.simulation.monte_carlo import MonteCarloResult
 from jonc.simulation.rollout import Run
+from jonc.status import Status
 from jonc.sweeps.summary import summarise
 
 __all__ = ["cumulative_cost", "gain_choice", "regret", "relative_cost", "scoreboard", "trajectory", "violation"]
@@ -87,28 +89,55 @@ def cumulative_cost(results: Mapping[str, Run | MonteCarloResult] | xr.Dataset, 
     return ax
 
 
-def regret(curves: Mapping[str, Float[ArrayLike, "*trials T"]], *, ax: Axes | None = None) -> Axes:
+def regret(curves: Mapping[str, Float[ArrayLike, "*trials T"]] | xr.Dataset, *, ax: Axes | None = None) -> Axes:
     """Draw the mean regret over time on log axes, with a band that holds the middle 80% of the trials.
 
     The legend gives the power of t that fits the mean after the first tenth of the steps. Steps at which the mean is
     not positive are left out.
 
     Args:
-        curves: The values of `regret_curve` by name, each [T] or [trials, T].
+        curves: The values of `regret_curve` by name, each [T] or [trials, T]. Or else the results of a sweep over
+            horizons, of which the first benchmark is drawn.
         ax: The axes to draw on. The default, None, makes new ones.
 
     Returns:
         The axes.
 
+    Raises:
+        ValueError: If the results have no benchmark, or are not swept over the horizon alone.
+
     Examples:
         >>> jonc.plots.regret({"root": np.arange(1, 101) ** 0.5}).get_legend().texts[0].get_text()
         'root: exponent 0.50'
     """
-    bands = {}
-    for name, curve in curves.items():
-        trials = np.atleast_2d(np.asarray(curve))
-        bands[name] = np.arange(1, trials.shape[1] + 1), trials.mean(axis=0), *np.quantile(trials, [0.1, 0.9], axis=0)
-    return regret_bands(bands, ax)
+    if isinstance(curves, xr.Dataset):
+        return _regret_by_horizon(curves, ax)
+    tables = {name: np.atleast_2d(np.asarray(curve)) for name, curve in curves.items()}
+    return regret_bands({name: (np.arange(1, len(each.T) + 1), *_band(each)) for name, each in tables.items()}, ax)
+
+
+def _regret_by_horizon(results: xr.Dataset, ax: Axes | None) -> Axes:
+    if "regret" not in results:
+        raise ValueError("These results hold no regret; give the sweep benchmarks=, such as ['Z'].")
+    results = results.expand_dims([dim for dim in ("benchmark", "controller") if dim not in results.dims]).isel(
+        benchmark=0
+    )
+    grid = [dim for dim in results["regret"].dims if dim not in ("controller", "trial") and results.sizes[dim] > 1]
+    if len(grid) != 1 or results[grid[0]].dtype.kind not in "iu":
+        raise ValueError(f"The results must be swept over the horizon alone, but vary in {grid}; choose with .sel().")
+    results = results.sortby(grid[0])
+    sound = results["regret"].where(results["status"] & int(Status.DIVERGED) == 0).transpose("controller", "trial", ...)
+    steps, names = results[grid[0]].values, results["controller"].values
+    bands = {name: (steps, *_band(each.reshape(len(each), -1))) for name, each in zip(names, sound.values, strict=True)}
+    (ax := regret_bands(bands, ax)).set(xlabel="horizon", ylabel=f"regret against {results['benchmark'].item()}")
+    return ax
+
+
+def _band(trials: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The mean and the middle 80% of each column, over the trials in which it is finite."""
+    finite = np.where(np.isfinite(trials), trials, np.nan)
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # a column may have none
+        return np.nanmean(finite, axis=0), *np.nanquantile(finite, [0.1, 0.9], axis=0)
 
 
 def regret_bands(bands: Mapping[str, tuple], ax: Axes | None) -> Axes:

@@ -14,11 +14,13 @@ from jonc import checks
 from jonc.checks import Numbers
 from jonc.controllers.batch_ftpl import BatchFTPL
 from jonc.controllers.perturbations import FixedPerturbation
-from jonc.gains.bank import GainBank, check_bank
+from jonc.gains.bank import GainBank, check_bank, require_limits
+from jonc.gains.lqr import host_matrices
+from jonc.gains.reach import Offsets, Space
 from jonc.problem.sets import Ball, ConvexSet, axis_extremes, check_set
 from jonc.problem.system import LinearSystem, initial_state
 
-__all__ = ["batch_length", "controller", "eta", "regret_bound", "state_bound", "steady_state_bound"]
+__all__ = ["batch_length", "controller", "coverage", "eta", "regret_bound", "state_bound", "steady_state_bound"]
 
 
 @checks.on_host
@@ -73,6 +75,7 @@ def steady_state_bound(system: LinearSystem, bank: GainBank, offsets: ConvexSet)
         ValueError: If the bank is not certified for the plant.
     """
     check_bank(bank, system)
+    require_limits(bank, system)
     check_set("offsets", offsets, system.input_size)
     corner = np.abs(checks.to_host(axis_extremes(offsets, system.input_size))).max(axis=0)
     largest = offsets.radius if isinstance(offsets, Ball) else np.linalg.norm(corner)
@@ -136,6 +139,40 @@ def regret_bound(
     return 10 * system.state_size * state_bound(system, bank, offsets, x1=x1) * _scale(bank, lipschitz, horizon)
 
 
+@checks.on_host
+def coverage(system: LinearSystem, bank: GainBank, offsets: ConvexSet) -> float:
+    """The share of the reach of the paper's Z that a bank is sure to have, in the direction where it has least.
+
+    Z is that of every gain with the bank's γ and κ. The bank is compared with an outer bound on it, so its true share
+    may be higher, above all on an unstable plant. That bound's inequality is proved. The 2,000 directions are sampled,
+    and so are the offsets over which the inequality is searched, which matters with more than two or three inputs.
+
+    Args:
+        system: The plant.
+        bank: The gains.
+        offsets: A `Box` that holds 0, or a `Ball`.
+
+    Returns:
+        A number from 0 to 1.
+
+    Raises:
+        ValueError: If the bank is not certified for the plant.
+
+    Examples:
+        >>> system = jonc.LinearSystem([[0.5]], [[1.0]])
+        >>> bank = jonc.GainBank.certify(system, [[[0]]], gamma=0.2, kappa=1)
+        >>> round(jonc.theorem.coverage(system, bank, jonc.Box(-1, 1)), 2)
+        0.4
+    """
+    check_bank(bank, system)
+    require_limits(bank, system)
+    (A, B), gains = host_matrices(system, "theorem.coverage"), checks.to_host(bank.gains)
+    space = Space.of(A, B, Offsets.of(offsets, B.shape[1], "theorem.coverage"))
+    directions = space.directions(gains[0], 2000)
+    outer = space.outer(directions, float(bank.gamma), float(bank.kappa))[0]
+    return float(1 / (outer / space.reach(gains, directions).max(axis=0)).max(initial=1))
+
+
 def controller(bank: GainBank, offsets: ConvexSet, *, lipschitz: float, horizon: int) -> BatchFTPL:
     """BatchFTPL with the batch length and the perturbation of Theorem 1.
 
@@ -160,7 +197,7 @@ def controller(bank: GainBank, offsets: ConvexSet, *, lipschitz: float, horizon:
 
 
 def _mixing_time(bank: GainBank) -> float:
-    checks.require_type("bank", bank, GainBank, "a jonc.GainBank")
+    require_limits(bank)
     gamma = float(bank.gamma)
     return 0.0 if gamma >= 1 else math.log(2 * float(bank.kappa)) / -math.log1p(-gamma)
 

@@ -1,6 +1,7 @@
 """The best inputs in hindsight."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import equinox as eqx
@@ -16,7 +17,7 @@ from jonc.gains import riccati
 from jonc.numerics import loops
 from jonc.numerics.linalg import congruence, diagonal, epsilon, frozen, matmul, matvec
 from jonc.numerics.solvers import solve_semidefinite
-from jonc.planning import nonlinear, quadratic, sweep
+from jonc.planning import increments, nonlinear, quadratic, sweep
 from jonc.planning.problem import Guess, Problem
 from jonc.planning.rows import Rows
 from jonc.planning.scaling import bounds_about, has_prices
@@ -24,7 +25,7 @@ from jonc.planning.sweep import Pair
 from jonc.planning.tails import Tail
 from jonc.problem.costs import Cost, Costs, Quadratic, split_time
 from jonc.problem.drawn import signals_in
-from jonc.problem.plant import HiddenPlant, Plant, TruePlant, checked_plant, viewed_start
+from jonc.problem.plant import Dynamics, HiddenPlant, Plant, TruePlant, checked_plant, viewed_start
 from jonc.problem.polytopes import Limits, Polytope, check_limits, check_schedule, inequalities, limits_at
 from jonc.problem.sets import Box
 from jonc.problem.system import LinearSystem, initial_input, initial_state
@@ -96,45 +97,82 @@ def clairvoyant_of_stream(
     states: Limits | None,
     inputs: Limits | None,
     u0: Array | None,
+    rates: Box | None = None,
+    delay: int = 0,
 ) -> BestPolicy:
     model, plant, stream, x1, states, inputs = checks.in_working_precision((model, plant, stream, x1, states, inputs))
     if isinstance(plant, HiddenPlant):
-        return _with_hidden_states(model, plant, stream, x1, states, inputs, u0)
-    (costs, w), (N, M) = stream.arrays(), model.B.shape
+        own = plant.plant if isinstance(plant.plant, LinearSystem) else plant._lifted(model)
+        rest = plant._start(x1), states, inputs, u0, rates, delay
+        return _in_own_states(plant.view, plant.entry, own, plant.plant, stream, *rest)
+    (N, M), u0 = model.B.shape, jnp.zeros(model.input_size) if u0 is None else u0
+    if delay:  # the inputs on their way become states, the oldest first
+        view, start = jnp.eye(N, N + delay * M), jnp.concatenate([x1, jnp.tile(u0, delay)])
+        return _in_own_states(
+            view, view.T, *(_late(each, N, delay) for each in (model, plant)), stream, start, states, inputs, u0, rates
+        )
+    costs, w = stream.arrays()
     states = limits_at(states, 1 + jnp.arange(len(w)))
     bounds, box = (Rows.of(states, N), Rows.of(inputs, M)), inputs if isinstance(inputs, Box) else None
     problem = Problem(plant, model, costs, w, x1, Tail(jnp.zeros((N, N)), jnp.zeros(N), jnp.zeros(N)), bounds, box)
-    u0 = jnp.zeros(M) if u0 is None else u0
     if isinstance(plant, Plant) or not isinstance(costs, Quadratic):
-        path, converged, sound = _searched(problem, u0)
-    elif states is None and inputs is None:
+        posed = (problem, u0) if rates is None else (increments.lifted_problem(problem, u0, rates, None), 0 * u0)
+        path, converged, sound = _searched(*posed)
+        path = path if rates is None else increments.lowered_path(path)
+    elif states is None and inputs is None and rates is None:
         return _with_no_limits(plant, Stream(costs, w, stream.horizon), x1)
     else:
         point = frozen((x1, u0 if box is None else box.project(u0)))
         each = jax.vmap(lambda t: (costs.at(t).curvature(*point), costs.at(t).gradient(*point)))(problem.steps)
         stages = sweep.stages_about(plant, point, w, each, (jnp.zeros((N, N)), jnp.zeros(N)))  # the last state is free
         near = bounds_about(bounds, point, stages, has_prices(costs))
-        change, converged, *_ = quadratic.plan(x1 - point[0], stages, near, steps=_STEPS)
-        path = jax.tree.map(jnp.add, change, point)
+        start = x1 - point[0]
+        if rates is not None:
+            stages, near = increments.lifted_stages(stages, None), increments.lifted_bounds(near, rates, len(w))
+            start = jnp.concatenate([start, u0 - point[1]])
+        change, converged, *_ = quadratic.plan(start, stages, near, steps=_STEPS)
+        path = jax.tree.map(jnp.add, change if rates is None else increments.lowered_path(change), point)
         sound = converged
     paid, local = jnp.where(sound, problem.paid(path), jnp.inf), isinstance(plant, Plant) or not costs.convex
     trajectory, status = (jnp.concatenate([x1[None], path[0]]), path[1]), flag(~converged, Status.INEXACT)
     return BestPolicy(paid.sum(), paid, *trajectory, jnp.array(True), status=status, local=local)
 
 
-def _with_hidden_states(
-    model: LinearSystem, hidden: HiddenPlant, stream: Stream, x1: Array, states: Limits | None, *rest: Any
+def _in_own_states(
+    view: Array,
+    entry: Array,
+    model: LinearSystem,
+    plant: Dynamics,
+    stream: Stream,
+    start: Array,
+    states: Any,
+    *rest: Any,
 ) -> BestPolicy:
-    """The same problem in the plant's own state."""
-    (costs, w), view, plant = stream.arrays(), hidden.view, hidden.plant
+    """The same problem on a plant with more states, of which costs and limits see a `view`."""
+    costs, w = stream.arrays()
     varying, fixed = split_time(costs)
-    stream = Stream(Cost(Partial(_on_view, view, fixed), varying, costs.convex), matmul(w, hidden.entry.T), len(w))
+    stream = Stream(Cost(Partial(_on_view, view, fixed), varying, costs.convex), matmul(w, entry.T), len(w))
     if states is not None:
         H, h = inequalities(states, len(view))
         states = Polytope(matmul(H, view), h)
-    model = plant if isinstance(plant, LinearSystem) else hidden._lifted(model)
-    best = clairvoyant_of_stream(model, plant, stream, hidden._start(x1), states, *rest)
+    best = clairvoyant_of_stream(model, plant, stream, start, states, *rest)
     return dataclasses.replace(best, states=matmul(best.states, view.T))
+
+
+def _late(plant: Any, N: int, delay: int) -> Any:
+    if isinstance(plant, Plant):
+        return eqx.tree_at(lambda plant: plant.fn, plant, Partial(functools.partial(_late_step, N), plant.fn))
+    M = plant.input_size
+    whole = (
+        jnp.eye(N + delay * M, N + (delay + 1) * M, k=M)
+        .at[:N]
+        .set(jnp.pad(jnp.hstack([plant.A, plant.B]), ((0, 0), (0, delay * M))))
+    )
+    return LinearSystem(whole[:, :-M], whole[:, -M:])
+
+
+def _late_step(N: int, fn: Any, z: Array, u: Float[Array, " M"], params: Any) -> Array:
+    return jnp.concatenate([jnp.asarray(fn(z[:N], z[N : N + len(u)], params), float), z[N + len(u) :], u])
 
 
 def _on_view(view: Float[Array, "N n"], fixed: Any, z: Array, u: Array, varying: Any) -> Float[Array, ""]:

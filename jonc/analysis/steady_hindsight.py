@@ -1,10 +1,11 @@
 """The best steady state in hindsight: `min_{(z, u) ∈ Z} Σ_t g_t(z, u)`, which Theorem 1 measures regret against."""
 
+import functools
 from typing import Literal
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jonc import checks
 from jonc.checks import Numbers
@@ -94,9 +95,7 @@ def best_of_stream(
     steady = reachable(system, gains, offsets)
     subspace, origin, at_rest = steady.subspace, jnp.zeros(system.input_size), jnp.zeros(system.state_size)
 
-    def translate(disturbed: Array, cost: Costs, w: Array) -> tuple[Array, TranslatedCost]:
-        rejection = -matvec(gains[0], disturbed)
-        return system.step(disturbed, rejection, w), TranslatedCost(cost, disturbed, rejection)
+    translate = functools.partial(_translated, system, gains[0])
 
     def remember(carry: tuple, t: Array, cost: Costs, w: Array) -> tuple[tuple, None]:
         disturbed, memory, at_origin = carry
@@ -120,3 +119,32 @@ def best_of_stream(
     status = flag(best.inexact, Status.INEXACT) | flag(~jnp.isfinite(total), Status.DIVERGED)
     costs = stream.scan(pay, at_rest)[1]
     return BestSteadyState(total, costs, best.state, best.input, best.gain_index, best.offset, best.gap, status)
+
+
+@fresh_jit
+def running_least(
+    system: LinearSystem, gains: Float[Array, "size M N"], offsets: ConvexSet, stream: Stream
+) -> tuple[Float[Array, " T"], Bool[Array, ""]]:
+    """For quadratic costs, the least cost of the first t steps for each t, and whether the oracle was ever inexact."""
+    system, gains, offsets, stream = checks.in_working_precision((system, gains, offsets, stream))
+    steady, oracle = reachable(system, gains, offsets), choose_oracle(None, offsets, quadratic=True)
+    origin, at_rest = jnp.zeros(system.input_size), jnp.zeros(system.state_size)
+
+    def least(carry: tuple, t: Array, cost: Costs, w: Array) -> tuple[tuple, tuple]:
+        disturbed, memory, at_origin = carry
+        disturbed, translated = _translated(system, gains[0], disturbed, cost, w)
+        memory = memory.add(t, translated, origin, 1.0).close_batch(origin, 1.0)
+        at_origin, best = at_origin.add(translated(at_rest, origin)), oracle(objective := memory.objective(), steady)
+        return (disturbed, memory, at_origin), (objective(best.coordinates) + at_origin.value, best.inexact)
+
+    memory = empty_memory(steady.subspace, blank_step(stream.costs), stream.horizon)
+    costs, inexact = stream.scan(least, (at_rest, memory, RunningSum.zeros_like(origin[0])))[1]
+    return costs, inexact.any()
+
+
+def _translated(
+    system: LinearSystem, gain: Float[Array, "M N"], disturbed: Array, cost: Costs, w: Array
+) -> tuple[Array, TranslatedCost]:
+    """The next state that the disturbances alone lead to under the base gain, and the cost about the present one."""
+    rejection = -matvec(gain, disturbed)
+    return system.step(disturbed, rejection, w), TranslatedCost(cost, disturbed, rejection)

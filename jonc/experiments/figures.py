@@ -21,6 +21,9 @@ def of_means(results: xr.Dataset, summary: pd.DataFrame) -> Figure:
     grid = [str(dim) for dim in results["total_cost"].dims[:-2]]
     if grid == ["scenario"]:
         return _board(results)
+    if grid == ["horizon"] and results.sizes["horizon"] > 1 and "regret" in results:
+        plots.regret(results, ax=(figure := Figure(figsize=(6, 3.6), layout="constrained")).subplots())
+        return figure
     return _grid_figure(results, grid) if grid else _comparison(results, summary)
 
 

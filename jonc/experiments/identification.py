@@ -49,7 +49,8 @@ def identify_file(
         yield f"Output {name}: fits the last quarter by {fit:.1f}%, around {offset:.6g}"
     for name, offset in zip(inputs, found.input_offset, strict=True):
         yield f"Input {name}: around {offset:.6g}"
-    yield f"Wrote {out} and {picture}. The plant is in departures from those values. An experiment names it so:\n"
+    yield f"Wrote {out} and {picture}. The plant is in departures from those values."
+    yield "Beside its format, horizon, costs and offsets, an experiment names it so:\n"
     if found.delay:
         yield f"delay = {found.delay}\n"
     yield f'[plant]\nfile = {json.dumps(out.as_posix(), ensure_ascii=False)}\nC = "C"\n'

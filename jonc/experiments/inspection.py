@@ -11,6 +11,7 @@ from jonc.gains.bank import GainBank
 from jonc.gains.lqr import host_matrices, spectral_radius
 from jonc.gains.modes import require_stabilisable
 from jonc.gains.steady_states import steady_state_map
+from jonc.problem.sets import Box
 from jonc.problem.system import LinearSystem
 
 
@@ -27,6 +28,8 @@ def describe(system: LinearSystem, settings: Bank) -> Iterator[str]:
     yield f"Bank: {len(bank)} gains, gamma = {bank.gamma:.3g}, kappa = {bank.kappa:.3g}. The base gain is {base}."
     yield f"Batch length: {bank.batch_length:,} steps. Theorem 1 would take {theorem.batch_length(bank):,}."
     yield f"Z reaches {reach_ratio(system, bank):.3g} times as far as X."
+    share = theorem.coverage(system, bank, Box(-1, 1))
+    yield f"Coverage: at least {100 * share:.3g}% of the reach of all gains with that gamma and kappa."
 
 
 def reach_ratio(system: LinearSystem, bank: GainBank) -> float:

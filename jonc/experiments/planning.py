@@ -63,6 +63,7 @@ def plan(experiment: Experiment, sources: Sources) -> Study:
         cells,
         key=checks.seeded(experiment.seed),
         benchmarks=tuple(dict.fromkeys(experiment.benchmarks)),
+        hindsight=experiment.hindsight or "whole",
         **experiment.model_dump(include={"trials", "tuning_trials", "block", "curves", "time_updates"}),
     )
 

@@ -90,6 +90,8 @@ def _statistics(summary: pd.DataFrame) -> list[tuple[str, Any]]:
             columns.append((heading, map(_between, summary[name], summary[f"{name}_low"], summary[f"{name}_high"])))
         elif f"{name}_ci" in summary:
             columns.append((heading, map(with_interval, summary[name], summary[f"{name}_ci"])))
+        elif name.endswith("_infeasible"):
+            columns.append(("infeasible", summary[name].map(str)))
     columns += [(name, summary[name].map(str)) for bit in Status if summary[name := str(bit.name).lower()].any()]
     if summary["saturation"].any():
         columns.append(("saturated", summary["saturation"].map("{:.1%}".format)))

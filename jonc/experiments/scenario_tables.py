@@ -167,6 +167,7 @@ class ScenarioBuilder:
             with blamed_on("[plant]"):
                 plant = self._linearised(experiment, plant)
         key = plant.model_dump_json(exclude={"x1", "u0"}) + bank.model_dump_json()
+        key += str(bank.cover and experiment.offsets)
         takes_e = "'E'" in str(experiment.disturbances)  # then the file's E is not a descriptor matrix
         with blamed_on("[plant]"):
             system = self._plants[key][0] if key in self._plants else self._system(plant, takes_e)
@@ -189,7 +190,7 @@ class ScenarioBuilder:
         Scenario(system, **parts, offsets=offsets)  # mistakes in these parts should not wait for the bank
         if key not in self._plants:
             with blamed_on("[bank]"):
-                self._plants[key] = system, make_bank(system, bank)
+                self._plants[key] = system, make_bank(system, bank, offsets)
         return Scenario(system, **parts, offsets=offsets, bank=self._plants[key][1])
 
     def _system(self, plant: Plant, takes_e: bool = False) -> LinearSystem:
@@ -224,7 +225,11 @@ class ScenarioBuilder:
         return Box(self.sources.vector(region.low, file), self.sources.vector(region.high, file))
 
 
-def make_bank(system: LinearSystem, bank: Bank) -> GainBank:
+def make_bank(system: LinearSystem, bank: Bank, offsets: Any = None) -> GainBank:
+    if bank.cover:
+        if bank.gains is not None or bank.gamma is None or bank.kappa is None:
+            raise ValueError("cover designs the gains for a gamma and a kappa; give both of those, and no gains.")
+        return GainBank.cover(system, offsets, bank.size, gamma=bank.gamma, kappa=bank.kappa)
     if bank.gains is not None:
         return GainBank.certify(system, bank.gains, gamma=bank.gamma, kappa=bank.kappa)
     size = 8 * bank.size * system.state_size**2

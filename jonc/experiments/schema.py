@@ -10,7 +10,7 @@ import pydantic
 from pydantic import Field
 
 from jonc import limits
-from jonc.analysis.regret import Benchmark
+from jonc.analysis.regret import Benchmark, Hindsight
 from jonc.files.text_files import read_text
 from jonc.naming import matched_keys
 
@@ -80,6 +80,7 @@ class Bank(_Section):
     gamma: float | None = None
     kappa: float | None = None
     gains: Any = None
+    cover: bool | None = None
 
 
 class Experiment(_Section):
@@ -90,6 +91,7 @@ class Experiment(_Section):
     horizon: Annotated[Count, Field(le=limits.HORIZON)] | None = None
     benchmarks: list[Benchmark] = ["Z"]
     curves: bool = True
+    hindsight: Hindsight | None = None
     time_updates: bool = False
     tuning_trials: Annotated[Count, Field(le=2**24)] = 64
     block: Count = 16_384

@@ -1,5 +1,8 @@
 """A finite set of certified gains."""
 
+import sys
+from typing import Any
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -8,13 +11,19 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jonc import checks
 from jonc.checks import Numbers
-from jonc.gains.certificates import Certificate, halves, halving_time, least_kappa, strong_stability
+from jonc.gains.certificates import Certificate, best_certificate, certificate_within, halves, halving_time, least_kappa
+from jonc.gains.covering import MOST_WORK, Designer, covering_gains, first_gain
+from jonc.gains.inequalities import MOST_STATES
 from jonc.gains.lqr import host_matrices, require_stabilising, spectral_radius
+from jonc.gains.modes import require_stabilisable
+from jonc.gains.reach import Offsets, Space
 from jonc.gains.search import search_gains
 from jonc.numerics import loops
 from jonc.numerics.linalg import matmul
 from jonc.numerics.solvers import is_definite
+from jonc.problem.sets import ConvexSet
 from jonc.problem.system import LinearSystem
+from jonc.runtime.progress import progress_bar
 
 # A changed plant or gain may leave this much of an error after a batch, where the certificate says ½. The slack lets
 # finite differences and small model errors pass, and still contracts under any switching.
@@ -22,7 +31,7 @@ _SLACK = 0.55
 
 
 class GainBank(eqx.Module):
-    """The stabilising gains that BatchFTPL chooses among. Build one with `sample` or `certify`.
+    """The stabilising gains that BatchFTPL chooses among. Build one with `sample`, `cover` or `certify`.
 
     Attributes:
         gains: The gains, [size, M, N]. The first is the base gain, which rejects disturbances.
@@ -110,18 +119,69 @@ class GainBank(eqx.Module):
         batch_length = halving_time(closed)
         margin = 1 - max(map(spectral_radius, closed))
         # A γ near the margin needs a huge κ, so back off until both can be certified.
-        for rate in [gamma] if gamma else 0.7 * margin * 0.5 ** np.arange(12):
-            needed = [least_kappa(loop, rate) for loop in closed]
-            if max(needed) < np.inf and max(needed) <= (kappa or np.inf):
-                limits = np.float64(rate), np.float64(kappa or max(needed) * (1 + 1e-9))
-                requested = gamma is not None, kappa is not None
-                return cls(gains, *limits, batch_length, (system.A, system.B, gains), requested)
-        worst = int(np.argmax(needed))
-        reason = f"needs kappa={needed[worst]:.4g}" if needed[worst] < np.inf else "decays too slowly"
+        rates, requested = [gamma] if gamma else 0.7 * margin * 0.5 ** np.arange(12), (bool(gamma), bool(kappa))
+
+        def bank(rate: float, condition: float) -> "GainBank":
+            return cls(
+                gains, np.float64(rate), np.float64(condition), batch_length, (system.A, system.B, gains), requested
+            )
+
+        for rate in rates:
+            if (needed := max(least_kappa(loop, rate) for loop in closed)) < np.inf and needed <= (kappa or np.inf):
+                return bank(rate, kappa or needed * (1 + 1e-9))
+        for rate in rates:  # the quick certificate is not the best one
+            if (failing := _first_failing(closed, rate, kappa or np.inf)) is None:
+                return bank(rate, kappa or max(_best_kappa(loop, rate) for loop in closed) * (1 + 1e-9))
         raise ValueError(
-            f"gains[{worst}] {reason} for gamma={rate:.4g}, kappa={kappa}. These gains allow any gamma below "
-            f"{margin:.4g}, at a large enough kappa; leave the limits out to have them computed."
+            f"gains[{failing}] {_shortfall(closed[failing], rate)} for gamma={rate:.4g}, kappa={kappa}. These gains "
+            f"allow any gamma below {margin:.4g}, at a large enough kappa; leave the limits out to have them computed."
         )
+
+    @classmethod
+    def cover(cls, system: LinearSystem, offsets: ConvexSet, size: int, *, gamma: float, kappa: float) -> "GainBank":
+        """Design gains that together reach nearly all of the paper's Z, which every (γ, κ)-stabilising gain adds to.
+
+        It solves semidefinite programs on the host, and shows its progress in a terminal. The base gain is 0 if A
+        itself meets the limits. `theorem.coverage` says how much of Z the bank reaches.
+
+        Args:
+            system: The plant.
+            offsets: A `Box` that holds 0, or a `Ball`.
+            size: The number of gains. With one input, a few reach all of Z, and the rest repeat them.
+            gamma: The least rate of decay.
+            kappa: The largest condition number of a certificate.
+
+        Returns:
+            A certified bank.
+
+        Raises:
+            ValueError: If no gain meets the limits, or the design would take more than minutes.
+
+        Examples:
+            >>> system = jonc.LinearSystem([[0.5]], [[1.0]])
+            >>> bank = jonc.GainBank.cover(system, jonc.Box(-1, 1), 2, gamma=0.2, kappa=2)
+            >>> round(float(jonc.steady_state_map(system, bank.gains).max()), 1)
+            5.0
+        """
+        (A, B), size = host_matrices(system, "GainBank.cover"), checks.count("size", size)
+        if gamma is None or kappa is None:
+            raise ValueError("GainBank.cover needs both gamma and kappa, since they define Z.")
+        _check_limits(gamma, kappa)
+        if len(A) > MOST_STATES or size * max(len(A), 8) ** 4 > MOST_WORK:
+            most = MOST_WORK // max(len(A), 8) ** 4 * (len(A) <= MOST_STATES)
+            raise ValueError(
+                f"Designing {size:,} gains for {len(A)} states would take more than minutes. Use GainBank.sample"
+                + (f", or at most {most:,} gains." if most else ".")
+            )
+        require_stabilisable(A, B)
+        designer = Designer(Space.of(A, B, Offsets.of(offsets, B.shape[1], "GainBank.cover")), gamma, kappa)
+        base, metric = first_gain(designer)
+        with progress_bar(
+            "Designing gains", size - 1, shown=sys.stderr.isatty() or "ipykernel" in sys.modules
+        ) as advance:
+            gains = covering_gains(designer, base, metric, size, advance)
+        held, limits = checks.held(gains), (np.float64(gamma), np.float64(kappa))
+        return cls(held, *limits, halving_time(A - B @ gains), (system.A, system.B, held), (True, True))
 
     def __len__(self) -> int:
         return self.gains.shape[-3]
@@ -132,8 +192,8 @@ class GainBank(eqx.Module):
         It has `A − BK = S⁻¹ J S`, `‖J‖ ≤ 1 − gamma` and `‖S‖‖S⁻¹‖ ≤ kappa`.
         """
         A, B, _ = map(checks.to_host, self._certified)
-        found = strong_stability(A - B @ checks.to_host(self.gains)[index], float(self.gamma))
-        if found is None or np.linalg.cond(found.S) > float(self.kappa) * (1 + 1e-6):
+        found = certificate_within(A - B @ checks.to_host(self.gains)[index], float(self.gamma), float(self.kappa))
+        if found is None:
             raise ValueError(f"gains[{index}] has changed, and its certificate fails; call GainBank.certify again.")
         return found
 
@@ -192,6 +252,36 @@ def suits(bank: GainBank, system: LinearSystem) -> bool:
         powers = np.linalg.matrix_power(A - B @ gains, bank.batch_length)
         # The Frobenius norm is a bound that costs far less than singular values.
         return all(halves(power, 1, to=_SLACK) for power in powers[~((powers**2).sum(axis=(1, 2)) < _SLACK**2)])
+
+
+def require_limits(bank: GainBank, system: LinearSystem | None = None) -> None:
+    """Raise unless γ and κ still hold, for a plant or gains that may have changed since they were certified."""
+    checks.require_type("bank", bank, GainBank, "a jonc.GainBank")
+    now = *(bank._certified[:2] if system is None else (system.A, system.B)), bank.gains
+    if checks.is_concrete(now) and not all(map(np.array_equal, now, bank._certified)):
+        A, B, gains = map(checks.to_host, now)
+        if (failing := _first_failing(A - B @ gains, float(bank.gamma), float(bank.kappa))) is not None:
+            raise ValueError(
+                f"A, B or the gains have changed, and gains[{failing}] no longer meets gamma={bank.gamma:.4g} and "
+                f"kappa={bank.kappa:.4g}, on which Theorem 1 rests. Call GainBank.certify again."
+            )
+
+
+def _first_failing(closed: np.ndarray, gamma: float, kappa: float) -> Any:
+    return next((index for index, loop in enumerate(closed) if certificate_within(loop, gamma, kappa) is None), None)
+
+
+def _best_kappa(loop: np.ndarray, gamma: float) -> float:
+    return np.inf if (found := best_certificate(loop, gamma)) is None else float(np.linalg.cond(found.S))
+
+
+def _shortfall(loop: np.ndarray, gamma: float) -> str:
+    if spectral_radius(loop) > 1 - gamma:
+        return "decays too slowly"
+    if (needed := _best_kappa(loop, gamma)) < np.inf and len(loop) <= MOST_STATES:
+        return f"needs kappa={needed:.4g}"
+    found = f" The one that was found has kappa={needed:.4g}, and a better one may exist." if needed < np.inf else ""
+    return f"may meet the limits, but a certificate was not found.{found} That is"
 
 
 def _check_limits(gamma: float | None, kappa: float | None) -> None:

@@ -10,7 +10,10 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
+from jonc.gains.inequalities import MOST_STATES, minimiser, symmetric
+
 LONGEST_BATCH = 2**28
+_TOLERANCE = 1e-6  # of a semidefinite program's answer
 
 
 class Certificate(NamedTuple):
@@ -48,6 +51,44 @@ def strong_stability(loop: np.ndarray, gamma: float) -> Certificate | None:
     return None
 
 
+def certificate_within(loop: np.ndarray, gamma: float, kappa: float) -> Certificate | None:
+    """One with a condition number of at most κ: the quick one if it will do, and else the best."""
+    for find in (strong_stability, best_certificate):
+        if (found := find(loop, gamma)) is not None and np.linalg.cond(found.S) <= kappa * (1 + _TOLERANCE):
+            return found
+    return None
+
+
+def best_certificate(loop: np.ndarray, gamma: float) -> Certificate | None:
+    """The one with the least κ, from the least t with `I ⪯ P ⪯ t I` and `loopᵀ P loop ⪯ (1 − γ)² P`, where `P = SᵀS`.
+
+    Each round is stated in the last one's coordinates, where P is near I. A large plant gets the quick certificate.
+    """
+    N, best, radius = len(loop), strong_stability(loop, gamma), np.abs(np.linalg.eigvals(loop)).max()
+    if N > MOST_STATES or radius > 1 - gamma + _TOLERANCE * gamma:
+        return best
+    S, J = best or strong_stability(loop, 0.99 * gamma) or (np.eye(N), loop)
+    for _ in range(2):
+        x = minimiser(np.eye(N * (N + 1) // 2 + 1)[-1], functools.partial(_conditions, S, J, gamma))
+        if x is None or np.linalg.eigvalsh(P := symmetric(x, N))[0] <= 0:
+            break
+        S = np.linalg.cholesky(P).T @ S
+        J = np.linalg.solve(S.T, (S @ loop).T).T
+        if _stretches(J)[0] <= 1 - gamma + _TOLERANCE * gamma and (
+            best is None or np.linalg.cond(S) < np.linalg.cond(best.S)
+        ):
+            best = Certificate(S, J)
+            if np.linalg.cond(P) < 100:
+                break
+    return best
+
+
+def _conditions(S: np.ndarray, J: np.ndarray, gamma: float, x: np.ndarray) -> list[np.ndarray]:
+    (left, sizes, _), P, t = np.linalg.svd(S), symmetric(x, len(J)), x[:, -1:, None]
+    up, down = left * sizes / sizes[0], left / sizes * sizes[-1]
+    return [P - down @ down.T, t * np.eye(len(J)) - up.T @ P @ up, ((1 - gamma) ** 2 * P - J.T @ P @ J) / gamma]
+
+
 def _triangle(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
     """The R of two stacked square matrices. A search takes thousands, and a small `qr` is mostly overhead."""
     stacked = np.concatenate([top, bottom])
@@ -66,7 +107,7 @@ def _stretches(matrix: np.ndarray) -> np.ndarray:
 
 
 def least_kappa(loop: np.ndarray, gamma: float) -> float:
-    """The κ of that certificate; inf if there is none."""
+    """The κ of the quick certificate; inf if there is none."""
     certificate = strong_stability(loop, gamma)
     if certificate is None:
         return np.inf

@@ -3,7 +3,8 @@
 Where the criterion settles on a small model that explains all that the inputs can, that is the most precise estimate.
 It stands unless another runs clearly better. Under feedback it stands anyway, since a free run then flatters
 a model that follows the noise through the controller. Where it does not settle, every model is wrong by more than the
-noise, and the best free run wins. The rivals include each candidate refitted to its own free run.
+noise, and the best free run wins, unless the plant seems unstable and that run is poor.
+The rivals include each candidate refitted to its own free run.
 """
 
 from typing import NamedTuple
@@ -12,11 +13,12 @@ import numpy as np
 from scipy.fft import dct
 
 from jonc.identification.guesses import MOST_ORDER
-from jonc.identification.models import Log, Model, free_run
+from jonc.identification.models import Log, Model, fit_of, free_run
 from jonc.identification.noise import Whitener
 from jonc.identification.refining import Fitted, refined, with_best
 from jonc.identification.search import PATIENCE, Search
 
+POOR = 50  # a fit
 _CONFIRMED, _CLEARLY = 1, 3  # the standard errors by which a rival must run better, if it also predicts better or not
 
 
@@ -57,9 +59,10 @@ def chosen(search: Search, logs: list[Log]) -> Choice:
         return gains.sum() * (gains.sum() > settled * needed * np.linalg.norm(gains))
 
     first = judged(preferred)
-    if not (driven and preferred.model.stable) or search.fed_back and settled:
-        return first
     stable = [each for each in wanted if each.model.stable]
+    if not (driven and stable) or settled and (search.fed_back or not preferred.model.stable):
+        return first
+    fallback, first = first, first if preferred.model.stable else judged(min(stable, key=search.criterion))
     starts = [each.model for each in stable]
     if not settled:
         starts += [each._replace(direct=False, D=each.D * 0) for each in starts if each.direct]
@@ -67,7 +70,8 @@ def chosen(search: Search, logs: list[Log]) -> Choice:
         stable += [Fitted.of(model, early, Whitener.plain) for model in guessed if not model.K.any()]
         starts += [max(map(judged, stable), key=gain).fitted.model]
     plain = [refined(model._replace(K=0 * model.K), early, Whitener.plain) for model in starts]
-    return max([first, *map(judged, stable + plain)], key=gain)
+    winner = max([first, *map(judged, stable + plain)], key=gain)
+    return winner if preferred.model.stable or fit_of(measured, winner.simulated).min() >= POOR else fallback
 
 
 def _is_driven(search: Search, best: Fitted) -> bool:
@@ -76,5 +80,5 @@ def _is_driven(search: Search, best: Fitted) -> bool:
     idle = with_best("offsets", model._replace(B=model.B * kept, D=model.D * kept), search.logs, best.whitener)
     saved = Fitted.of(idle, search.logs, Whitener.of).whitener.log_variance - best.whitener.log_variance
     charge = np.log(search.rows) * (model.B[:, :-1].size + 2 * np.count_nonzero(model.delays - search.guesses.given))
-    alone = search.rows * search.without_inputs().log_variance
+    alone = search.rows * search.without_inputs.log_variance
     return bool(search.rows * saved > charge and search.criterion(best, strict=True) < alone)

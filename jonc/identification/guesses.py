@@ -1,5 +1,6 @@
 """First guesses at a plant's poles and dead times, from its log at several sampling rates."""
 
+import itertools
 from collections.abc import Iterator
 
 import numpy as np
@@ -20,12 +21,17 @@ class Guesses:
     def __init__(self, logs: list[Log], order: int | None, delay: int | None) -> None:
         self.logs, self.order, self.delay, self.given = logs, order, delay, np.full(len(logs[0].u.T), delay or 0)
         slower = [factor for factor in _FACTORS if len(suited_lags(_thinned(logs, factor), 1)) > 1]
-        self.scanned = {factor: _delays(logs, factor) if delay is None else self.given for factor in (1, *slower)}
+        self.scanned = [(factor, _delays(logs, factor) if delay is None else self.given) for factor in (1, *slower)]
+        for (factor, _), (_, coarse) in itertools.pairwise(list(self.scanned)):
+            if delay is None and coarse.max() > factor * _SCANNED // 2:  # look closer, beyond that rate's own range
+                start = (coarse - factor * _SCANNED // 4).clip(0) // factor * factor
+                closer = start + _delays(_advanced(logs, start), factor)
+                self.scanned.append((factor, closer.clip(max=min(len(log.y) for log in logs) // 3)))
         self._known: dict[tuple, list[tuple[np.ndarray, np.ndarray]]] = {}
 
     def of_order(self, order: int, delays: np.ndarray | None, *, scanned: bool) -> Iterator[tuple[np.ndarray, ...]]:
         """A, C and the dead times: the given ones, `delays`, and perhaps those that were scanned."""
-        for factor, found in self.scanned.items():
+        for factor, found in self.scanned:
             tried = [self.given, found if scanned else self.given, self.given if delays is None else delays]
             for each in np.unique(tried, axis=0):
                 if (key := (factor, *(each // factor))) not in self._known:
@@ -53,9 +59,7 @@ def rows_for(lags: int, outputs: int, inputs: int) -> int:
 
 def _dynamics(logs: list[Log], factor: int, delays: np.ndarray, order: int | None) -> Iterator[tuple]:
     """A and C at the log's own rate, for each number of states."""
-    first = delays.max()
-    late = [np.column_stack([np.roll(u, d) for u, d in zip(log.u.T, delays, strict=True)]) for log in logs]
-    slow = _thinned([Log(log.y[first:], u[first:]) for log, u in zip(logs, late, strict=True)], factor)
+    slow = _thinned(_advanced(logs, delays), factor)
 
     def faster(poles: np.ndarray) -> np.ndarray:
         return np.where(poles.imag == 0, abs(poles), poles) ** (1 / factor)  # a negative pole has no real root
@@ -85,6 +89,12 @@ def _delays(logs: list[Log], factor: int) -> np.ndarray:
     for column in [*range(M)] * min(M, 2):
         delays = min((np.where(np.arange(M) == column, each, delays) for each in range(most)), key=unexplained)
     return factor * delays
+
+
+def _advanced(logs: list[Log], delays: np.ndarray) -> list[Log]:
+    """With each input moved to the step at which it arrives."""
+    first, late = delays.max(), [[np.roll(u, d) for u, d in zip(log.u.T, delays, strict=True)] for log in logs]
+    return [Log(log.y[first:], np.column_stack(u)[first:]) for log, u in zip(logs, late, strict=True)]
 
 
 def _thinned(logs: list[Log], factor: int) -> list[Log]:

@@ -9,11 +9,11 @@ import scipy.linalg
 
 from jonc import checks
 from jonc.checks import Numbers
-from jonc.identification.choosing import Choice, chosen
+from jonc.identification.choosing import POOR, Choice, chosen
 from jonc.identification.guesses import MOST_ORDER, Guesses
 from jonc.identification.identified import Identified
 from jonc.identification.logs import checked_logs, require_dithered, require_long, under_feedback
-from jonc.identification.models import Log, Model, fit_of, radius
+from jonc.identification.models import Log, Model, fit_of, free_responses, radius
 from jonc.identification.noise import covariances
 from jonc.identification.refining import spread
 from jonc.identification.search import Search
@@ -22,8 +22,8 @@ from jonc.problem.system import LinearSystem
 if TYPE_CHECKING:
     import pandas as pd
 
-_POOR = 50
 _NOTABLE = 0.02  # a feedthrough, in the spreads of its input and its output
+_VAGUE = 0.2  # a standard error, as a share of the step response
 _ALIKE = 0.03  # sensors count as one if they differ by less than this share
 
 
@@ -37,13 +37,14 @@ def identify(
     """Identify a linear plant from logs of its inputs and its sensors, by the prediction-error method.
 
     The logs may be in any units, lie far from 0, and be taken under feedback if a dither was added. Models are fitted
-    on the first three quarters of each log, and judged on the rest. It warns of a fit below 50%, of inputs that explain
-    nothing, of an unstable model, and of a dead time or a feedthrough that `.system` does not hold.
+    on the first three quarters of each log, and judged on the rest. It warns of a fit below 50%, of a plant that the
+    logs barely determine, of an unstable model, and of a dead time or a feedthrough that `.system` does not hold.
 
     Args:
         outputs: The readings at even steps, [T, P] or [T], as an array or a DataFrame, or a list of several logs.
         inputs: The inputs, [T, M] or [T], likewise. Row t is applied after row t of the outputs is read.
-        order: The number of states. The default, None, chooses one of up to 10.
+        order: The number of states. The default, None, chooses one of up to 10. Each step by which an input is
+            later than `.delay` adds a state.
         delay: The steps by which all the inputs arrive late. The default, None, finds a dead time for each input, of up
             to a quarter of the log. What they share becomes `.delay` if it is too long to keep among the states.
 
@@ -73,22 +74,24 @@ def identify(
     (y0, u0), (dy, du) = ([statistic(each, axis=0) for each in columns] for statistic in (np.mean, np.std))
     for name, mean, size in (("output", y0, dy), ("input", u0, du)):
         if (still := np.flatnonzero(size <= 1e-13 * np.abs(mean))).size:
-            raise ValueError(f"The logs do not determine the plant: {name} {still[0]}, counting from 0, never changes.")
+            raise ValueError(
+                f"The logs do not determine the plant: {name} {still[0]}, counting from 0, never changes in the first "
+                "three quarters, on which the model is fitted."
+            )
     logs = [Log((log.y - y0) / dy, (log.u - u0) / du) for log in raw]
     require_dithered(early := [_early(log) for log in logs])
     search = Search(early, Guesses(early, order, delay), under_feedback(early))
     choice, measured = chosen(search, logs), np.vstack([log.y[3 * len(log.y) // 4 :] for log in logs])
     model, fit = choice.fitted.model, fit_of(measured, choice.simulated)
     late = _dead_time(model, order) if delay is None else delay
-    for doubt in _doubts(search, choice, fit, late):
+    others = spread(choice.fitted, early)
+    for doubt in _doubts(search, choice, fit, late, _doubt(model, others, search.rows // 8)):
         warnings.warn(doubt, stacklevel=2)
 
     (P, N), (x, u), units = model.C.shape, _operating_point(model), np.r_[du, 1]
     estimate = _matrix(model, late)
     n, (process, noise) = len(estimate) - P, covariances(model, model.errors(early))
-    changes = np.array(
-        [_with_sensors_kept(estimate, _matrix(each, late) - estimate, n) for each in spread(choice.fitted, early)]
-    )
+    changes = np.array([_with_sensors_kept(estimate, _matrix(each, late) - estimate, n) for each in others])
     estimate, changes = (np.r_[np.ones(n), dy][:, None] * each / np.r_[np.ones(n), du] for each in (estimate, changes))
     return Identified(
         LinearSystem(estimate[:n, :n], estimate[:n, n:], C=estimate[n:, :n]),
@@ -140,17 +143,35 @@ def _operating_point(model: Model) -> tuple[np.ndarray, np.ndarray]:
     return point[:N], point[N:]
 
 
-def _doubts(search: Search, choice: Choice, fit: np.ndarray, late: int) -> Iterator[str]:
+def _doubt(model: Model, others: list[Model], steps: int) -> float:
+    """The standard error of the step response over that many steps, as a share of it. An unstable model has none."""
+    if not model.stable:
+        return 0.0
+    # A hundredth of a standard error keeps the change linear, and a slow model stable.
+    small = [
+        model._replace(**{k: 0.99 * getattr(model, k) + 0.01 * getattr(each, k) for k in "ABC"}) for each in others
+    ]
+    first, *rest = (free_responses(each.A, each.C, steps).cumsum(axis=0) @ each.B[:, :-1] for each in (model, *small))
+    return float(100 * np.linalg.norm(np.array(rest) - first) / (np.linalg.norm(first) + 1e-300))
+
+
+def _doubts(search: Search, choice: Choice, fit: np.ndarray, late: int, doubt: float) -> Iterator[str]:
     model = choice.fitted.model
     if not choice.driven:
         yield (
             "The inputs explain nothing: the outputs are predicted as well without them, so the model is mere chance. "
-            "The outputs may only drift, or the inputs may have moved too little."
+            "The outputs may only drift or hold a wild reading, or the inputs may have moved too little."
         )
-    elif fit.min() < _POOR:
+    elif fit.min() < POOR:
         yield (
             f"The fit is poor: {fit.min():.0f}% for output {fit.argmin()}, counting from 0, on the steps that were "
-            "held out. The log may be noisy or lack an input, the plant may be nonlinear, or the order too low."
+            "held out. The inputs may hardly move there, the log may be noisy, hold a wild reading or lack an input, "
+            "the plant may be nonlinear, or the order too low."
+        )
+    if choice.driven and doubt > _VAGUE:
+        yield (
+            f"The logs barely determine the plant: its step response has a standard error of {doubt:.0%}. Log more "
+            "moves of the inputs, and some time at rest before the first."
         )
     if not model.stable:
         yield (
@@ -166,7 +187,7 @@ def _doubts(search: Search, choice: Choice, fit: np.ndarray, late: int) -> Itera
         yield (
             "An output moves with the input of the same step. That is a direct feedthrough, which .fit counts and "
             ".system cannot hold. If each row's outputs were read after its inputs acted, move the outputs one row "
-            "later."
+            "later. If the log was taken under feedback, it lacks a dither, and the model is the controller's inverse."
         )
     if late and search.guesses.delay is None:
         yield (

@@ -56,7 +56,7 @@ def under_feedback(logs: list[Log]) -> bool:
     left = [_residuals(causes, u[:, -1]) for causes in (past_u, np.hstack([past_u, past_y]))]
     without, both = np.var(left, axis=1)
     peaks = np.mean(left[0] ** 4, axis=0) / (3 * without**2 + 1e-300)  # a held input tells only where it jumps
-    chance = (past_y.shape[1] + 20) * 2 * peaks.clip(1) / (len(u) - past_u.shape[1])
+    chance = (past_y.shape[1] + 20) * 2 * np.where(_is_held(u), peaks.clip(1), 1) / (len(u) - past_u.shape[1])
     return bool(((without - both > chance.clip(0.01) * without) & (without > 1e-12)).any())
 
 
@@ -64,21 +64,30 @@ def require_dithered(logs: list[Log]) -> None:
     """Raise if an input follows from the other columns.
 
     A clean feedthrough looks just like feedback with no dither. But feedback gives neither a white input nor one that
-    is held for several steps, so such an input is compared only with what came before it.
+    is held for several steps, so such an input is compared only with its past, unless it nearly copies an output.
     """
     y, u = windows(logs, 3, 1)
     P, M = y.shape[2], u.shape[2]
-    held = (u[:, 2] == u[:, 1]).mean(axis=0) > 0.5
-    white = _residuals(u[:, :2].reshape(len(u), -1), u[:, 2]).var(axis=0) > 0.9 * u[:, 2].var(axis=0)
-    static = _residuals(y[:, 2], u[:, 2]).var(axis=0) < 3e-3 * u[:, 2].var(axis=0)
+    long = windows(logs, min(_PAST, suited_lags(logs, 1)[-1]), 1)[1]
+    past = long[:, :-1].reshape(len(long), -1)
+    explained = 1 - _residuals(past, long[:, -1]).var(axis=0) / long[:, -1].var(axis=0).clip(1e-300)
+    held, white = _is_held(u), explained < 2 * (past.shape[1] + 5) / len(past)  # by no more than chance
+    static = _residuals(y[:, 2], u[:, 2]).var(axis=0) < 0.1 * u[:, 2].var(axis=0)
     y = y[:, :3] if ((held | white) & ~static).all() else y[:, 1:]
     causes = np.hstack([y[:, 1], u[:, 2], y[:, 0], *u[:, :2].swapaxes(0, 1), np.ones((len(y), 1))])
     try:
         require_excited(causes, range(P, P + M), range(P), regressed(causes, y[:, 2]).residuals)
     except ValueError as error:
         raise ValueError(
-            f"{error} If there was no feedback, but a feedthrough, move the outputs one row later."
+            f"{error} If it copies another input, leave it out. If there was no feedback, but a feedthrough, move the "
+            "outputs one row later."
         ) from None
+
+
+def _is_held(u: np.ndarray) -> np.ndarray:
+    """Whether each input mostly repeats its last value, and then jumps by far more than its rounding."""
+    moves = np.abs(u[:, -1] - u[:, -2])
+    return ((moves == 0).mean(axis=0) > 0.5) & (moves.max(axis=0) > u[:, -1].std(axis=0))
 
 
 def _residuals(causes: np.ndarray, effects: np.ndarray) -> np.ndarray:

@@ -22,26 +22,42 @@ class Whitener(NamedTuple):
     taps: np.ndarray  # [lags, P, P]
     log_variance: float  # of the innovations, summed over the outputs. It is −2 / T times the log-likelihood.
     past: np.ndarray | None  # an orthonormal basis of the regressors, [rows, n]
-    skipped: int = 0  # the first rows of each log, which lack a past
 
     @classmethod
     def of(cls, errors: list[np.ndarray]) -> "Whitener":
-        P, (single, ends) = errors[0].shape[1], _lags(errors)
-        past, now = np.vstack([_windows(e, ends)[single:] for e in errors]), np.vstack([e[single:] for e in errors])
-        values, vectors = np.linalg.eigh(past.T @ past)
+        P, ends = errors[0].shape[1], _lags(errors)
+        past, now = np.vstack([_windows(e, ends) for e in errors]), np.vstack(errors)
+        steady, trending = (cls._regressed(now, each, np.diff(ends)) for each in (past[:, :-1], past))
+        # A trend can pass for a slow response, so it is allowed only where Schwarz's criterion asks for one.
+        trending = trending._replace(log_variance=trending.log_variance + P * np.log(len(now)) / len(now))
+        return min(steady, trending, key=lambda each: each.log_variance)
+
+    @classmethod
+    def _regressed(cls, now: np.ndarray, past: np.ndarray, widths: np.ndarray) -> "Whitener":
+        P, (values, vectors) = now.shape[1], np.linalg.eigh(past.T @ past)
         to_basis = vectors[:, (kept := values > 1e-13 * values[-1])] / np.sqrt(values[kept])
         weights = (basis := past @ to_basis).T @ now
         innovations = now - basis @ weights
         lower = np.linalg.cholesky(innovations.T @ innovations / len(now) + _FLOOR * np.eye(P))
-        each = (to_basis @ weights)[:-2].reshape(-1, P, P).mT / np.diff(ends)[:, None, None]
-        taps = np.linalg.inv(lower) @ np.vstack([np.eye(P)[None], -np.repeat(each, np.diff(ends), axis=0)])
-        return cls(taps, 2 * np.log(np.diag(lower)).sum(), basis, single)
+        each = (to_basis @ weights)[: P * len(widths)].reshape(-1, P, P).mT / widths[:, None, None]
+        taps = np.linalg.inv(lower) @ np.vstack([np.eye(P)[None], -np.repeat(each, widths, axis=0)])
+        return cls(taps, 2 * np.log(np.diag(lower)).sum(), basis)
 
     @classmethod
     def plain(cls, errors: list[np.ndarray]) -> "Whitener":
         """It only scales each output, so that a fit under it minimises the error of a free run."""
         variances = np.mean(np.vstack(errors) ** 2, axis=0) + _FLOOR
         return cls(np.diag(variances**-0.5)[None], np.log(variances).sum(), None)
+
+    def surprises(self, errors: np.ndarray) -> np.ndarray:
+        """Each row's part of −2 log-likelihood, less the mean part."""
+        white = self.applied((errors - errors[0]).T[None])[0]
+        return ((white - white.mean(axis=1, keepdims=True)) ** 2 - 1).sum(axis=0)
+
+    def of_the_past(self, first: np.ndarray, steps: int) -> np.ndarray:
+        """What `applied` lacks, [n, P, lags], since each of n signals held its `first` value before the log began."""
+        later = (self.taps.sum(axis=0) - self.taps.cumsum(axis=0))[:steps]
+        return np.einsum("tpq,nq->npt", later, first)
 
     def applied(self, signals: np.ndarray) -> np.ndarray:
         """To each of n signals, [n, P, T]."""
@@ -52,28 +68,29 @@ class Whitener(NamedTuple):
 
 def is_unrelated(errors: list[np.ndarray], inputs: list[np.ndarray]) -> bool:
     """Whether past inputs tell nothing of the errors that their own past does not, by Hannan and Quinn's criterion."""
-    single, ends = _lags(both := [np.hstack(pair) for pair in zip(errors, inputs, strict=True)])
-    now, costs = np.vstack([e[single:] for e in errors]), []
+    ends = _lags(both := [np.hstack(pair) for pair in zip(errors, inputs, strict=True)])
+    now, costs = np.vstack(errors), []
     for logs in (errors, both):
-        past = np.vstack([_windows(each, ends)[single:] for each in logs])
+        past = np.vstack([_windows(each, ends) for each in logs])
         left = now - past @ np.linalg.lstsq(past, now)[0]
         log_variance = np.linalg.slogdet(left.T @ left / len(left) + _FLOOR * np.eye(now.shape[1]))[1]
         costs.append(len(now) * log_variance + 2 * np.log(np.log(len(now) + 3)) * past.shape[1] * now.shape[1])
     return costs[0] <= costs[1]
 
 
-def _lags(signals: list[np.ndarray]) -> tuple[int, np.ndarray]:
-    """How many stand alone, and where each window of them ends."""
+def _lags(signals: list[np.ndarray]) -> np.ndarray:
+    """Where each window of lags ends."""
     most = sum(map(len, signals)) // (_ROWS_EACH * signals[0].shape[1])
     single = min(most := max(1, min(most, min(map(len, signals)) // 4)), _SINGLE)
-    return single, np.r_[0 : single + 1, single * 2 ** np.arange(1, int(np.log2(most / single)) + 1)]
+    return np.r_[0 : single + 1, single * 2 ** np.arange(1, int(np.log2(most / single)) + 1)]
 
 
 def _windows(errors: np.ndarray, ends: np.ndarray) -> np.ndarray:
-    """The mean error over each window of lags, and a straight line."""
-    sums, T, most = np.pad(errors.cumsum(axis=0), ((ends[-1] + 1, 0), (0, 0))), len(errors), ends[-1]
+    """The mean error over each window of lags, a constant, and the time. Before the log, the first error held."""
+    T, most = len(errors), ends[-1]
+    sums = np.pad(errors, ((most + 1, 0), (0, 0)), mode="edge").cumsum(axis=0)
     means = [(sums[most - a :][:T] - sums[most - b :][:T]) / (b - a) for a, b in itertools.pairwise(ends)]
-    return np.hstack([*means, np.vander(np.linspace(-1, 1, T), 2)])
+    return np.hstack([*means, np.vander(np.linspace(-1, 1, T), 2, increasing=True)])
 
 
 def covariances(model: Model, errors: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:

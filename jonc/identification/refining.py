@@ -28,7 +28,11 @@ class Fitted(NamedTuple):
 
     @classmethod
     def of(cls, model: Model, logs: list[Log], weighting: Weighting) -> "Fitted":
-        return cls(model, weighting(model.errors(logs)))
+        """Noise that drifts would let the constant term wander, so it is held where the errors have no mean."""
+        errors = model.errors(logs)
+        mean = np.vstack(errors).mean(axis=0) * (not model.K.any())
+        D = model.D + np.outer(mean, np.eye(len(model.D.T))[-1])
+        return cls(model._replace(D=D), weighting([each - mean for each in errors]))
 
 
 class _Linearised(NamedTuple):
@@ -113,8 +117,11 @@ def _slopes(model: Model, free: Free, log: Log, start: np.ndarray, whitener: Whi
     for causes, paths in ((np.vstack([L, B, K]), through_states), (np.vstack([C, D]), whitener.taps.T)):
         waves = scipy.fft.rfft(paths, size)
         slopes += [scipy.fft.irfft(cause * waves, size)[..., :T] for cause in scipy.fft.rfft(causes, size)]
-    kept = [each[..., whitener.skipped :] for each in (responses, *slopes, whitener.applied(e.T[None]))]
-    return np.ascontiguousarray(kept[0]), np.concatenate(kept[1:])
+    whole, (P, N) = np.concatenate([responses, *slopes, whitener.applied(e.T[None])]), model.C.shape
+    at_once = np.kron(np.vstack([C, D])[:, :1], np.eye(P))
+    first = np.vstack([model.C.T, np.zeros((len(whole) - N - len(at_once) - 1, P)), at_once, e[0]])
+    whole[..., : len(whitener.taps)] += whitener.of_the_past(first, T)
+    return whole[:N], whole[N:]
 
 
 def _stepped(model: Model, free: Free, problem: _Linearised, damping: float) -> Model:

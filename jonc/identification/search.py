@@ -6,6 +6,7 @@ while its dead times and its feedthrough are varied. An information criterion ra
 
 import contextlib
 import dataclasses
+import functools
 from collections.abc import Iterator
 from typing import Any
 
@@ -32,8 +33,19 @@ class Search:
     def rows(self) -> int:
         return sum(len(log.y) for log in self.logs)
 
+    @functools.cached_property
     def without_inputs(self) -> Whitener:
         return Whitener.of([log.y for log in self.logs])
+
+    @functools.cached_property
+    def _first_rows(self) -> np.ndarray:
+        """The charge for a dead time of k, which leaves out the first k rows.
+
+        It must gain neither by hiding a step, which surprises a model with no inputs, nor by the luck of those rows.
+        """
+        each, P = [self.without_inputs.surprises(log.y) for log in self.logs], len(self.logs[0].y.T)
+        hidden = np.r_[0, np.sum([rows[: min(map(len, each))] for rows in each], axis=0).cumsum().clip(0)]
+        return hidden + 2 * np.sqrt(2 * P * len(each) * np.arange(len(hidden)))
 
     def criterion(self, fitted: Fitted, *, strict: bool = False) -> float:
         """−2 log-likelihood, and Hannan and Quinn's charge for each parameter, or else Schwarz's stricter one.
@@ -42,9 +54,14 @@ class Search:
         """
         model, (P, N), M, charge = fitted.model, fitted.model.C.shape, len(fitted.model.delays), np.log(self.rows)
         count = N * (M + P + P * model.K.any() + len(self.logs))
-        changes = P * M * model.direct + np.count_nonzero(model.delays - self.guesses.given) + (not model.stable)
+        changes = (
+            P * M * model.direct
+            + 2 * (len({*model.delays}) - 1)
+            + (model.delays > self.guesses.given).all()
+            + (not model.stable)
+        )
         charges = (charge if strict else 2 * np.log(charge)) * count + 2 * charge * changes
-        return self.rows * fitted.whitener.log_variance + charges
+        return self.rows * fitted.whitener.log_variance + self._first_rows[model.delays.max()] + charges
 
     def explains(self, model: Model) -> bool:
         """Whether it leaves nothing that the inputs could explain."""
@@ -52,7 +69,7 @@ class Search:
 
     def candidates(self) -> list[Fitted]:
         """Those of each order that was tried. Beside a given order, the others show whether it is enough."""
-        least = 4 * max(delays.max() for delays in self.guesses.scanned.values())
+        least = 4 * max(delays.max() for _, delays in self.guesses.scanned)
         parts = [_liveliest(log, max(least, _EXCERPT * len(log.y) // self.rows, 1000)) for log in self.logs]
         short, found, given = dataclasses.replace(self, logs=parts), list[Fitted](), self.guesses.order
         for order in range(1, (given + PATIENCE if given else MOST_ORDER) + 1):
@@ -85,13 +102,22 @@ class Search:
 
     def _of_order(self, order: int, best: Fitted | None) -> Iterator[Fitted]:
         """The best start of each kind, refined. A scanned dead time may be a little off, so each is followed up."""
-        starts, kinds = self.starts(order, best, best.whitener if best else self.without_inputs()), dict[tuple, Model]()
-        ranked = sorted(starts, key=lambda model: self.criterion(Fitted.of(model, self.logs, Whitener.of)))
+        starts, kinds = self.starts(order, best, best.whitener if best else self.without_inputs), dict[tuple, Model]()
+        ranked = [
+            each.model for each in sorted((Fitted.of(m, self.logs, Whitener.of) for m in starts), key=self.criterion)
+        ]
         for model in ranked:
             if model.stable or self.fed_back or model is ranked[0]:
                 kinds.setdefault((model.stable, *model.delays * (model.stable and order <= PATIENCE)), model)
-        for start in kinds.values():
-            yield (fitted := self._varied(refined(start, self.logs)))
+        # The model of the noise can hide a mode that a start lacks. A fit to the free run finds it.
+        if order > PATIENCE and not self.fed_back and (stable := [model for model in ranked if model.stable]):
+            start = min(stable, key=lambda model: Whitener.plain(model.errors(self.logs)).log_variance)
+            kinds[()] = refined(start, self.logs, Whitener.plain).model
+        refinements = sorted((refined(start, self.logs) for start in kinds.values()), key=self.criterion)
+        if order > PATIENCE:
+            refinements = list({each.model.K.any(): each for each in reversed(refinements)}.values())
+        for fitted in map(self._varied, refinements):
+            yield fitted
             twin = fitted.model._replace(A=stabilised(fitted.model.A))
             if not fitted.model.stable and radius(twin.predictor) < 1:
                 yield refined(twin, self.logs)
@@ -109,6 +135,10 @@ class Search:
         if not (self.fed_back or fitted.model.K.any()):  # feedback also ties an input to the same step's output
             better(direct=not fitted.model.direct, D=fitted.model.D * 0)
         for column in np.eye(len(fitted.model.delays), dtype=int) if self.guesses.delay is None else ():
+            for other in {0, *fitted.model.delays} - {
+                fitted.model.delays @ column
+            }:  # an idle input needs none of its own
+                better(delays=np.where(column, other, fitted.model.delays))
             for sign in (-1, 1):
                 step, before = 1, fitted
                 while step:

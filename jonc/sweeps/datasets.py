@@ -82,9 +82,10 @@ def padded(arrays: list[np.ndarray]) -> np.ndarray:
 
 
 def _regret(own: Piece, best: Piece) -> np.ndarray:
-    """For each benchmark and mark, the mean and the band over the first trials that did not diverge."""
+    """For each benchmark and mark, the mean and the band over the first trials that were sound and feasible."""
     count = min(len(own["so_far"]), len(best["so_far"]))
     regret = (own["so_far"][:count, None] - best["so_far"][:count])[own["status"][:count] & int(Status.DIVERGED) == 0]
+    regret = regret[(regret > -np.inf).all(axis=(1, 2))]  # or no inputs kept the limits
     if not len(regret):
         return np.full((regret.shape[1], 3, regret.shape[2]), np.nan)
     with np.errstate(invalid="ignore"):  # a benchmark may be unbounded below

@@ -73,8 +73,9 @@ class _Trial:
 
 
 def _benchmarks(point: tuple, number: Int[Array, ""]) -> tuple:
-    scenario, key, names, curves = point
-    return benchmark_costs(scenario, trial_key(key, number), names, marks(scenario.horizon) if curves else None)
+    scenario, key, names, curves, hindsight = point
+    steps = marks(scenario.horizon) if curves else None
+    return benchmark_costs(scenario, trial_key(key, number), names, steps, hindsight)
 
 
 def _request(study: Study, cell: Cell, choice: int, tag: Any, span: tuple[int, int], wanted: bool) -> Request:
@@ -91,7 +92,7 @@ def _tune_and_benchmark(
 ) -> None:
     def benchmarks() -> Iterator[Request]:
         for cell in scenarios:
-            point = cell.scenario, study.key, study.benchmarks, study.curves
+            point = cell.scenario, study.key, study.benchmarks, study.curves, study.hindsight
             floats = floats_per_trial(cell.scenario, stored=True)
             for name, first, count in study.blocks(cell.scenario_name):
                 yield Request(name, _benchmarks, point, first, count, floats, name in mine)

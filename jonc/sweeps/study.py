@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from jonc import checks, limits
-from jonc.analysis.regret import Benchmark, check_benchmark
+from jonc.analysis.regret import Benchmark, Hindsight, check_benchmark
 from jonc.controllers.controller import Controller
 from jonc.controllers.suitability import require_suited
 from jonc.problem.costs import Costs
@@ -61,6 +61,7 @@ class Study:
     block: int = 16_384
     curves: bool = False
     time_updates: bool = False
+    hindsight: Hindsight = "whole"
     built: dict[tuple[str, int], Controller] = dataclasses.field(default_factory=dict)
 
     def distinct(self, field: str) -> list[Cell]:
@@ -96,7 +97,7 @@ def check_study(study: Study) -> None:
         size = 8 * floats_per_trial(cell.scenario, stored=study.curves or bool(study.benchmarks))
         limits.require_at_most("The memory of one trial in bytes", size, limits.MEMORY_BYTES, "Shorten the horizon.")
         for against in study.benchmarks:
-            check_benchmark(cell.scenario, against)
+            check_benchmark(cell.scenario, against, study.hindsight)
     _warn_if_trials_differ(study)
     labels = study.axes["controller"]
     scenario, setup = study.cells[0].scenario, setup_of(study.cells[0].scenario)

@@ -32,6 +32,7 @@ def summarise(
     | `cost` | The mean total cost. Each `_ci` column is half the width of an interval. |
     | `excess` | The cost above the best controller's, trial by trial, so its interval is paired. |
     | `regret_Z`, … | The mean regret against each benchmark. It is inf if that is unbounded below. |
+    | `regret_limited_infeasible` | The trials in which no inputs keep the limits, if any. The mean leaves them out. |
     | a metric's name | The mean of each scalar metric. One that has a column's name becomes `metric.cost`. |
     | `cost_q95` | For each of `quantiles`, that quantile, between `cost_q95_low` and `cost_q95_high`. |
     | `cost_cvar95` | The mean beyond it. Its interval needs some tens of trials there. |
@@ -82,7 +83,7 @@ def summarise(
     columns |= _mean("excess", cost - np.take_along_axis(cost, ranked.argmin(axis, keepdims=True)[..., None], axis))
     for name in np.atleast_1d(data["benchmark"]) if "regret" in data else ():
         regret = data["regret"].sel(benchmark=name) if "benchmark" in data.dims else data["regret"]
-        columns |= _mean(f"regret_{name}", np.where(sound, laid_out(regret).astype(float), np.nan))
+        columns |= _feasible_mean(f"regret_{name}", np.where(sound, laid_out(regret), np.nan), flagged["inexact"])
     columns |= {"trials": present.sum(axis=-1)} | {name: hits.sum(axis=-1) for name, hits in flagged.items()}
     columns["saturation"] = intervals.mean(laid_out(data["saturation"]))[0]
     columns |= {name: laid_out(data[name])[..., 0] for name in ("settings", *TIMING) if name in data}
@@ -93,7 +94,7 @@ def summarise(
         columns |= _tail(ruinous, level)
     for name, values in metrics.items():
         label = f"metric.{name}" if {name, f"{name}_ci"} & columns.keys() else name
-        columns |= _metric(label, laid_out(values), sound)
+        columns |= _metric(label, laid_out(values), sound, flagged["inexact"])
 
     labels = [f"grid.{dim}" if dim in columns else dim for dim in dims]
     coords = {label: data[dim].values for label, dim in zip(labels, dims, strict=True)}
@@ -102,6 +103,13 @@ def summarise(
 
 def _mean(name: str, values: np.ndarray) -> Columns:
     return dict(zip((name, f"{name}_ci"), intervals.mean(values), strict=True))
+
+
+def _feasible_mean(name: str, regrets: np.ndarray, inexact: np.ndarray) -> Columns:
+    """A benchmark that found no inputs within the limits costs inf, and is flagged. Such trials are counted apart."""
+    infeasible = (regrets == -np.inf) & inexact
+    counts = {f"{name}_infeasible": infeasible.sum(axis=-1)} if infeasible.any() else {}
+    return _mean(name, np.where(infeasible, np.nan, regrets.astype(float))) | counts
 
 
 def _warn_of_outliers(cost: np.ndarray, axes: list[xr.DataArray]) -> None:
@@ -136,12 +144,12 @@ def _violations(violation: np.ndarray, diverged: np.ndarray) -> Columns:
     return {"worst_violation": worst} | _bounded("violated", intervals.share(broke))
 
 
-def _metric(name: str, values: np.ndarray, sound: np.ndarray) -> Columns:
+def _metric(name: str, values: np.ndarray, sound: np.ndarray, inexact: np.ndarray) -> Columns:
     if gaps := np.count_nonzero(np.isnan(values) & sound & ~np.isnan(values).all(axis=-1, keepdims=True)):
         warnings.warn(f"The metric {name!r} is NaN in {gaps} trials, which its mean leaves out.", stacklevel=3)
     kept = np.where(sound, values.astype(float), np.nan)
     if values.dtype != bool:
-        return _mean(name, kept)
+        return _feasible_mean(name, kept, inexact)
     value, low, high = found = intervals.share(kept)  # Student's interval would have no width at a count of 0
     return _bounded(name, found) | {f"{name}_ci": np.maximum(high - value, value - low)}
 

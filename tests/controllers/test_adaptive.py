@@ -135,3 +135,25 @@ def test_under_a_delay_it_learns_the_true_plant_and_predicts_with_it():
 def test_shoves_heavy_tails_and_changes_in_the_noise_cost_an_exact_model_little():
     for kind, ratios in cost_ratios(256, N=2, M=1).items():
         assert np.median(ratios) < 1.2 and ratios.mean() < 2, kind
+
+
+def test_it_learns_a_gain_that_is_twenty_times_its_guess():
+    guess, true = (jonc.LinearSystem([[1, 0.1], [0, 1]], [[0], [b]]) for b in (0.1, 2))
+    scenario = replace(regulated(400, plant=true), system=guess)
+    result = costs_of(scenario, jonc.Adaptive(guess, jonc.LQR), 64, metrics={"B": lambda trial: trial.run.info.B[-1]})[
+        1
+    ]
+    assert not result.status.any() and np.median(result.metrics["B"][:, 1]) == pytest.approx(2, rel=0.05)
+
+
+@pytest.mark.slow
+def test_its_gradient_is_finite_after_a_quiet_start():
+    system, w = regulated(1).system, np.random.default_rng(0).normal(size=(12, 2)) * (np.arange(12) > 2)[:, None]
+
+    def cost(size):
+        return jonc.rollout(system, jonc.Adaptive(system, jonc.LQR), regulated(1).costs, size * w).total_cost
+
+    value, slope = jax.value_and_grad(cost)(1.0)
+    assert float(slope) == pytest.approx(
+        2 * float(value), rel=1e-3
+    )  # every part of the loop scales with the disturbances

@@ -101,3 +101,36 @@ def test_a_cd_players_arm_gets_a_stable_model_that_runs_as_well_as_any_arx_model
         best = np.maximum(best, held_out_fit(y, z[:, :2]))
     assert np.abs(np.linalg.eigvals(found.system.A)).max() < 1 and (found.fit >= best).all()
     np.testing.assert_allclose(free_run_fit(found, y, u), found.fit, atol=3)
+
+
+@pytest.mark.parametrize(("rows", "start", "pole"), [(400, 5, 0.99), (400, 20, 0.9), (200, 20, 0.98)])
+def test_one_step_is_enough_after_some_time_at_rest(rows, start, pole):
+    u = 1.0 * (np.arange(rows) >= start)
+    clean = scipy.signal.lfilter([0, 0, 0, 0, 2 * (1 - pole)], [1, -pole], u)
+    for seed in range(3):
+        found, said = identified(clean + np.random.default_rng(seed).normal(0, 0.01, rows), u)
+        right = responses(*matrices(found.system), 60)[1].item() == pytest.approx(clean[start + 60], rel=0.05)
+        assert (found.delay == 0 and right) or (start < 10 and ("barely" in said or "explain nothing" in said))
+
+
+def test_an_idle_input_gets_no_dead_time_of_its_own():
+    for rng in map(np.random.default_rng, range(5)):
+        u = np.repeat(rng.choice([-1.0, 1], (200, 2)), 4, axis=0)
+        y = scipy.signal.lfilter([0] * 21 + [0.3], [1, -0.85], u[:, 0]) + rng.normal(0, 0.05, 800)
+        assert identified(y, u)[0].system.state_size == 1
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_a_pi_loop_needs_steps_in_its_set_point(seed):
+    def logged(targets):
+        rng, x, integral, rows = np.random.default_rng(seed), 0.0, 0.0, []
+        for target in targets:
+            integral += (error := target - (y := x + 0.05 * rng.normal()))
+            rows.append((y, u := 1.2 * error + 0.1 * integral))
+            x = 0.9 * x + 0.2 * u + 0.02 * rng.normal()
+        return np.transpose(rows).round(3)
+
+    found = identified(*logged(np.repeat(np.random.default_rng(seed).normal(size=15), 100)))[0]
+    assert not found.feedthrough.any() and responses(*matrices(found.system), 1)[0].item() == pytest.approx(2, rel=0.1)
+    with pytest.raises(ValueError, match="dither"):
+        jonc.identify(*logged(np.zeros(1500)))

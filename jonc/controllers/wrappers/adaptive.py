@@ -6,12 +6,14 @@ add a dither of random sign, which shrinks as t^(−1/4)
 """
 
 import dataclasses
+import warnings
 from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from jonc import checks
@@ -105,6 +107,10 @@ class Adaptive(Wrapper):
         self.dither = None if dither is None else checks.positive("dither", dither, or_zero=True, ndim=(0, 1))
         if self.dither is not None and self.dither.ndim:
             checks.require_shape("dither", self.dither.shape, (system.input_size,), "one entry for each input")
+        if dither is None and checks.is_concrete(system.B) and not np.asarray(system.B).any(axis=0).all():
+            warnings.warn(
+                "An input has no effect in Adaptive's guess, so it is never probed; give a dither.", stacklevel=2
+            )
         self.inner = build(system)
         try:
             jax.eval_shape(lambda model: Carried(build(model)), Stabilised(system, self._gain))

@@ -69,9 +69,11 @@ class Estimates(NamedTuple):
         members, errors = jax.vmap(lambda member: _judged(member, t, causes, effect, floor))(self.members)
         used = jax.tree.map(lambda each: each[0], members)
         apart, scale = used.regression.centred(causes), used.usual + floor
-        doubted = errors[0] ** 2 / (1 + dot(apart**2, ratio(1.0, self._units(used.usual))))  # as a challenger sees it
-        losses, unexplained = _loss(errors**2 / scale), _loss(doubted / scale)
-        guess, own = (dot(each, each / scale) for each in (errors[0] + dot(used.regression.change, apart), errors[0]))
+        doubted = errors[0] ** 2 / (1 + total(_over(apart**2, self._units(scale))))  # as a challenger sees it
+        losses, unexplained = _loss(_over(errors**2, scale)), _loss(_over(doubted, scale))
+        guess, own = (
+            total(_over(each**2, scale)) for each in (errors[0] + dot(used.regression.change, apart), errors[0])
+        )
         lead = (N + _TOLERATED) / 2 * jnp.log((_TOLERATED + guess) / (_TOLERATED + own))  # Student's: any error counts
         gains = jnp.where(_IN_USE, lead, losses[0] - losses)
         going = (gains > 0) & (unexplained <= self.debt)  # a challenger that was shoved starts again too
@@ -84,11 +86,14 @@ class Estimates(NamedTuple):
         blank = Regression.about(used.regression.estimate, instruments=instruments is not None)
 
         def later(member: _Member, in_use: ArrayLike, evidence: Array, ridge: Array) -> _Member:
-            fresh = _Member(blank, ridge, used.usual, doubted + floor, jnp.zeros(()))
+            fresh = _Member(blank, ridge, used.usual, doubted, jnp.zeros(()))
             member = loops.chosen(jnp.asarray(in_use), used, loops.chosen(evidence == 0, fresh, member))
-            weight = 1 / higher(1.0, total(member.last / (member.usual + floor)) / (N * _TOLERATED))
-            ridge = higher(1.0, member.ridge / higher(1.0, member.age / _MEMORY)) * self._units(member.usual)
-            regression = member.regression.after(causes, effect, instruments, weight, ridge)
+            weight = 1 / higher(1.0, total(_over(member.last, member.usual + floor)) / (N * _TOLERATED))
+            steps = higher(1.0, member.ridge / higher(1.0, member.age / _MEMORY))
+            # A far larger B makes errors that would pass for noise, so in use, its prior counts less than the data.
+            most = jnp.where(jnp.logical_and(in_use, np.arange(len(causes)) >= N), 1 / _TOLERATED, 1 / epsilon())
+            ridge = steps * self._units(member.usual)
+            regression = member.regression.after(causes, effect, instruments, weight, ridge, most)
             return member._replace(regression=regression, age=member.age + 1)
 
         members = jax.vmap(later)(members, _IN_USE, evidence, _ridges(self.estimate[:, N:]))
@@ -105,6 +110,11 @@ def _ridges(B: Float[Array, "N M"]) -> Float[Array, "3 N+M"]:
     return jnp.asarray(np.repeat([[_MEMORY, 1], [_MEMORY, 1], [1, 1]], B.shape, axis=1), float)
 
 
+def _over(size: Array, scale: Array) -> Array:
+    """A quotient whose derivative does not square the scale, which may be as small as rounding."""
+    return ratio(ratio(size, unit := frozen(scale)), ratio(scale, unit))
+
+
 def _loss(squares: Float[Array, "... N"]) -> Float[Array, "..."]:
     """Minus the log-likelihood of noise of unknown size, which has heavy tails. It is 0 for a tolerated error."""
     N = squares.shape[-1]
@@ -116,7 +126,7 @@ def _judged(
 ) -> tuple[_Member, Float[Array, " N"]]:
     """With its usual error brought up to date, which one large error does not raise, and two in a row do."""
     (error, leverage), young = member.regression.error(causes, effect), member.age < _YOUNG
-    square = error**2 / (1 + young * leverage) + floor
+    square = error**2 / (1 + young * leverage)
     counted = jnp.minimum(square, higher(member.last, _TOLERATED * member.usual))
     usual = member.usual + jnp.maximum(1 / _MEMORY, 2 / (t + 2)) * (counted - member.usual)
     # Weights are in units of the usual error, so past steps gain weight as that grows.

@@ -46,7 +46,10 @@ class Regression(NamedTuple):
         """With each past weight times `factor`."""
         return self._replace(weight=factor * self.weight, products=factor * self.products)
 
-    def after(self, causes: Array, effect: Array, instruments: Array | None, w: Array, ridge: Array) -> "Regression":
+    def after(
+        self, causes: Array, effect: Array, instruments: Array | None, w: Array, ridge: Array, most: Array
+    ) -> "Regression":
+        """The ridge is at `most` that many times the diagonal of G."""
         (N, n), left = self.prior.shape, effect - dot(self.prior, causes)
         apart = jnp.concatenate([*([] if instruments is None else [instruments]), causes, left]) - self.mean
         share = ratio(w, self.weight + w)
@@ -55,6 +58,7 @@ class Regression(NamedTuple):
         if instruments is not None:
             first_stage = solve_semidefinite(products[:, :n], G).T
             G, C = matmul(first_stage, G), matmul(first_stage, C)
+        ridge = jnp.where(self.weight > 0, jnp.minimum(ridge, most * diagonal(G)), ridge)
         inverse = solve_semidefinite(G + jnp.eye(n) * (ridge + 100 * epsilon() * diagonal(G)), jnp.eye(n))
         change = matmul(inverse, C).T
         return Regression(self.prior, change, self.weight + w, self.mean + share * apart, products, inverse)
