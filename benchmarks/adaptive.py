@@ -7,6 +7,7 @@ import numpy as np
 
 import jonc
 from benchmarks.measuring import KEY, compare, per_trial, show
+from tests.controllers.rough_worlds import cost_ratios
 
 BUILDS = {"LQR": jonc.LQR, "ForecastLQR": jonc.ForecastLQR, "MPC": lambda model: jonc.MPC(model, 10, rate=0)}
 LATE = {"late": lambda trial: trial.run.costs[-250:].sum()}
@@ -46,6 +47,11 @@ def run(options):
             2 * found.total_cost / (before.total_cost + best.total_cost),
         )
         shares("its last quarter", found.status, found.metrics["late"] / best.metrics["late"])
+
+    show("\ncost / LQR's with an exact model, 1,024 plants", "diverged", "over 10", "median", "mean", "worst")
+    for N, M in ((3, 2), (2, 1)):
+        for kind, ratios in cost_ratios(1024, N, M).items():
+            shares(f"{N} states, {M} inputs: {kind}", np.isnan(ratios) * int(jonc.Status.DIVERGED), ratios)
 
     guess, true = (
         jonc.LinearSystem([[1.05, 0.3], [0, 0.8]], [[0.2], [1.0]]),

@@ -13,7 +13,7 @@ SMALL = {
     "fitting": {"horizon": 30, "steps": 3, "order": 4, "log_file": DATA / "logs" / "evaporator.mat"},
     "network": {"horizon": 10, "steps": 2, "trials": 16, "rival_names": ["LQR"]},
     "own_controller": {"horizon": 30, "trials": 64, "scenario_names": ["paper"], "rival_names": ["SteadyStateOGD"]},
-    "paper": {"horizon": 14, "trials": 2},
+    "paper": {"horizon": 14, "trials": 2, "gains": 3},
     "tuning": {"horizon": 14, "steps": 3, "test_trials": 64},
     "worst_case": {"horizon": 14, "starts": 1, "steps": 3},
 }

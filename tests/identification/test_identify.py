@@ -98,6 +98,7 @@ def test_a_log_that_does_not_determine_the_plant_is_refused():
             jonc.identify(outputs, inputs)
 
 
+@pytest.mark.filterwarnings("ignore:The logs barely")
 @pytest.mark.parametrize("index", [range(400), pd.date_range("2020", periods=400, freq="h", tz="UTC")])
 def test_rows_that_were_dropped_or_reversed_are_noticed(index):
     y, u = logged(*STABLE, steps=400)
