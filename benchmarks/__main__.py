@@ -10,9 +10,11 @@ import jax
 from benchmarks import (
     adaptive,
     controllers,
+    cover,
     files,
     forecasts,
     gradients,
+    identify,
     memory,
     networks,
     oracles,
@@ -38,7 +40,8 @@ SECTIONS = {
     + (gradients, networks, scaling, memory, files)
 }
 EXTRAS = {
-    module.__name__.split(".")[1]: module.run for module in (regret, search, plants, untuned, forecasts, adaptive)
+    module.__name__.split(".")[1]: module.run
+    for module in (regret, search, plants, untuned, forecasts, adaptive, identify, cover)
 }
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)

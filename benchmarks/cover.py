@@ -9,7 +9,10 @@ from benchmarks.measuring import KEY, show
 
 def run(options):
     paper, start = jonc.scenarios.paper(), time.perf_counter()
-    banks = {"designed": jonc.GainBank.cover(paper.system, paper.offsets, 100, gamma=0.2, kappa=2), "sampled": paper.bank}
+    banks = {
+        "designed": jonc.GainBank.cover(paper.system, paper.offsets, 100, gamma=0.2, kappa=2),
+        "sampled": paper.bank,
+    }
     show("seconds to design 100 gains", f"{time.perf_counter() - start:.1f}")
     show("\nbank", "coverage", "cost, paper", "targets × 2", "targets × 4")
     for name, bank in banks.items():

@@ -144,8 +144,9 @@ def coverage(system: LinearSystem, bank: GainBank, offsets: ConvexSet) -> float:
     """The share of the reach of the paper's Z that a bank is sure to have, in the direction where it has least.
 
     Z is that of every gain with the bank's γ and κ. The bank is compared with an outer bound on it, so its true share
-    may be higher, above all on an unstable plant. That bound's inequality is proved. The 2,000 directions are sampled,
-    and so are the offsets over which the inequality is searched, which matters with more than two or three inputs.
+    may be far higher on an unstable plant, or where 0 lies on the edge of the offsets. That bound's inequality is
+    proved. The 2,000 directions are sampled, and so are the offsets over which the inequality is searched, which
+    matters with more than two or three inputs.
 
     Args:
         system: The plant.

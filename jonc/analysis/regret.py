@@ -59,8 +59,8 @@ def regret_curve(trial: Trial, *, against: Benchmark = "Z", hindsight: Hindsight
         trial: The trial, as `monte_carlo` gives it to a metric.
         against: The benchmark, as for `regret`. The default is "Z".
         hindsight: "whole" compares with the one that is best over the whole horizon. "so far" gives R(t), against the
-            one that is best over the first t steps. Its time grows as T², except for "Z" and "X" on a `Quadratic`. The
-            default is "whole".
+            one that is best over the first t steps. Its time grows as T², except for "Z" and "X" on a `Quadratic`, and
+            "limited" does not have it. The default is "whole".
 
     Returns:
         The regret so far, [T], which `plots.regret` draws.

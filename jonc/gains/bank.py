@@ -134,7 +134,7 @@ class GainBank(eqx.Module):
                 return bank(rate, kappa or max(_best_kappa(loop, rate) for loop in closed) * (1 + 1e-9))
         raise ValueError(
             f"gains[{failing}] {_shortfall(closed[failing], rate)} for gamma={rate:.4g}, kappa={kappa}. These gains "
-            f"allow any gamma below {margin:.4g}, at a large enough kappa; leave the limits out to have them computed."
+            f"allow any gamma below {margin:.8g}, at a large enough kappa; leave the limits out to have them computed."
         )
 
     @classmethod
@@ -142,7 +142,7 @@ class GainBank(eqx.Module):
         """Design gains that together reach nearly all of the paper's Z, which every (γ, κ)-stabilising gain adds to.
 
         It solves semidefinite programs on the host, and shows its progress in a terminal. The base gain is 0 if A
-        itself meets the limits. `theorem.coverage` says how much of Z the bank reaches.
+        itself meets the limits. `theorem.coverage` says how much of Z the bank reaches. A larger κ needs more gains.
 
         Args:
             system: The plant.
@@ -278,8 +278,8 @@ def _best_kappa(loop: np.ndarray, gamma: float) -> float:
 def _shortfall(loop: np.ndarray, gamma: float) -> str:
     if spectral_radius(loop) > 1 - gamma:
         return "decays too slowly"
-    if (needed := _best_kappa(loop, gamma)) < np.inf and len(loop) <= MOST_STATES:
-        return f"needs kappa={needed:.4g}"
+    if (needed := _best_kappa(loop, gamma)) < 1e6 and len(loop) <= MOST_STATES:  # the solver is sure of no more
+        return f"needs kappa={needed * (1 + 5e-4):.4g}"
     found = f" The one that was found has kappa={needed:.4g}, and a better one may exist." if needed < np.inf else ""
     return f"may meet the limits, but a certificate was not found.{found} That is"
 

@@ -6,6 +6,7 @@ side of that is not convex in X, and it lies above its tangent. So each step of 
 and stays valid. Each new gain is designed for the direction in which the bank falls shortest.
 """
 
+import warnings
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -21,6 +22,7 @@ from jonc.gains.search import rounded
 MOST_WORK = 100 * 16**4  # gains, times the fourth power of the states. It takes a few minutes.
 _MARGIN = 1e-3  # of γ and of κ, for the solver's error and for rounding
 _STEPS, _SETTLED = 30, 2e-3  # of one design, and the share of reach that a step must add
+_KEPT = 0.5  # the share of a design's reach below which its gain counts as spoiled
 _PROBES = 1000
 _BREADTH = 1e-3  # the weight of a gain's reach in other directions
 
@@ -70,7 +72,8 @@ class Designer(NamedTuple):
         """Of the gains that contract in this metric, the one that reaches farthest along y, and then along `others`."""
         (N, M), units, back = self.space.B.shape, self.space.offsets.units, np.linalg.inv(S)
         B, rho = S @ self.space.B, self.rho + _MARGIN * self.gamma / 2
-        centre, lengths = central_gain(self.space, S), np.linalg.norm(B, axis=0).clip(1e-150)
+        centre, lengths = central_gain(self.space, S), np.linalg.norm(B, axis=0)
+        lengths = lengths.clip(1e-3 * (lengths * units).max() / units)  # an input may do nothing
         loop, points = S @ (self.space.A - self.space.B @ centre) @ back, np.vstack([y, others])
         offsets, seen = self.space.to_offset(centre) @ points.T / units[:, None], S @ self.space.states @ points.T
         slopes = np.kron(np.diag(1 / (lengths * units)), seen.T).reshape(M, len(points), M * N)
@@ -91,7 +94,7 @@ class Designer(NamedTuple):
     def _valid(self, S: np.ndarray, X: np.ndarray, floor: np.ndarray) -> list[np.ndarray]:
         """`floor · I ⪯ X ⪯ I` in the plant's own coordinates, and that some gain contracts."""
         (left, sizes, _), A = np.linalg.svd(S), S @ self.space.A @ np.linalg.inv(S)
-        across = scipy.linalg.null_space((S @ self.space.B).T, rcond=1e-10)
+        across = scipy.linalg.null_space((S @ self.space.B * self.space.offsets.units).T, rcond=1e-7)
         bounds = [np.eye(len(S)) - (left / sizes).T @ X @ (left / sizes), X - floor * (S @ S.T)]
         return bounds + [across.T @ (self.rho**2 * X - A @ X @ A.T) @ across] * bool(across.size)
 
@@ -105,7 +108,8 @@ class Designer(NamedTuple):
 
 def central_gain(space: Space, S: np.ndarray) -> np.ndarray:
     """The one that contracts most in this metric."""
-    return np.linalg.lstsq(S @ space.B, S @ space.A, rcond=1e-10)[0]
+    units = space.offsets.units
+    return units[:, None] * np.linalg.lstsq(S @ space.B * units, S @ space.A, rcond=1e-7)[0]
 
 
 def first_gain(designer: Designer) -> tuple[np.ndarray, np.ndarray]:
@@ -132,6 +136,7 @@ def covering_gains(designer: Designer, base: np.ndarray, S: np.ndarray, size: in
     shares, distances = np.ones(len(probes)), np.full(len(probes), np.inf)
     places = probes @ space.to_offset(base).T / space.offsets.units
     places = np.hstack([probes, places / np.linalg.norm(places, axis=1, keepdims=True)])
+    least, spoiled = min(np.linalg.cond(S), designer.kappa), 0
     for _ in range(2 * size):
         best = reach.max(axis=0)
         lacking = np.where(
@@ -141,9 +146,21 @@ def covering_gains(designer: Designer, base: np.ndarray, S: np.ndarray, size: in
             break
         at = int(lacking.argmax())
         leader, y = metrics[reach[:, at].argmax()], probes[at]
-        metric, far = _designed(designer, y, leader, _pull(designer, y * outer[at], offsets[at]))
-        gain = designer.gain(metric, y * far, (probes * best[:, None])[:: max(1, len(probes) // 16)]) if far else None
-        if gain is not None and designer.is_valid(gain):
+        others = (probes * best[:, None])[:: max(1, len(probes) // 16)]
+        # A gain at a large κ reaches along a sliver, which rounding can spoil. One for a lower κ is valid too.
+        for tries, kappa in enumerate(
+            designer.kappa / 4.0 ** np.arange(1 + np.log(designer.kappa / least) // np.log(4))
+        ):
+            lower = designer._replace(kappa=kappa)
+            metric, far = _designed(lower, y, leader, _pull(lower, y * outer[at], offsets[at]))
+            gain = lower.gain(metric, y * far, others) if far else None
+            if gain is not None and designer.is_valid(gain):
+                kept = space.reach(gain[None], y[None]).item()
+                if kept > min(best[at], _KEPT * far):
+                    spoiled += tries > 0 or kept < _KEPT * far
+                    break
+            gain = None
+        if gain is not None:
             gains, metrics, reach = (
                 [*gains, gain],
                 [*metrics, metric],
@@ -153,6 +170,12 @@ def covering_gains(designer: Designer, base: np.ndarray, S: np.ndarray, size: in
         nearer = (apart := np.linalg.norm(places - places[at], axis=1)) < distances
         shares, distances = np.where(nearer, reach[:, at].max() / outer[at], shares), np.minimum(distances, apart)
     advance(size - len(gains))
+    if spoiled > max(1, size // 10):
+        warnings.warn(
+            f"{spoiled} of the gains fall far short of their designs. At so large a kappa, each gain reaches far "
+            "only along a sliver, and the bank may cover little of Z; see theorem.coverage.",
+            stacklevel=3,
+        )
     return np.resize(gains, (size, *base.shape))
 
 

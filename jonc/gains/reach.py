@@ -73,15 +73,16 @@ class Space(NamedTuple):
 
     def directions(self, base: np.ndarray, count: int) -> np.ndarray:
         """Half are spread evenly, and half as the `base` gain spreads its offsets, since Z may be long and thin."""
-        M = self.B.shape[1]
-        if M <= 2:
-            angles = (
-                2 * np.pi * (np.arange(count // 2 if M == 2 else 2) + 0.25 * (M - 1)) / (count // 2 if M == 2 else 2)
-            )
-            even = np.c_[np.cos(angles), np.sin(angles)][:, :M]
-        else:
-            even = np.random.default_rng(0).normal(size=(count // 2, M))
-        both = np.vstack([even, even * self.offsets.units @ np.linalg.inv(self.to_offset(base)).T])
+        _, sizes, axes = np.linalg.svd(self.states)
+        M = len(axes := axes[: np.count_nonzero(sizes > 1e-6 * sizes[0])])  # inputs that move no state add nothing to Z
+        if M == 1:
+            return np.vstack([axes, -axes])
+        angles = 2 * np.pi * (np.arange(count // 2) + 0.25) / (count // 2)
+        even = (
+            np.c_[np.cos(angles), np.sin(angles)] if M == 2 else np.random.default_rng(0).normal(size=(count // 2, M))
+        )
+        spreading = np.linalg.qr(self.to_offset(base) @ axes.T / self.offsets.units[:, None], mode="r")
+        both = np.vstack([even, even @ np.linalg.inv(spreading).T]) @ axes
         return both / np.linalg.norm(both, axis=1, keepdims=True)
 
     def outer(self, directions: np.ndarray, gamma: float, kappa: float) -> tuple[np.ndarray, np.ndarray]:
@@ -92,7 +93,7 @@ class Space(NamedTuple):
 
         def score(v: np.ndarray) -> np.ndarray:
             """The larger root in ‖z‖, or a number below 0 that rises toward the offsets for which there is one."""
-            along, whole = np.einsum("dm,dkm->dk", toward, v), ((v @ squares) * v).sum(axis=2)
+            along, whole = np.einsum("dm,dkm->dk", toward, v), ((v @ squares) * v).sum(axis=2).clip(0)
             slope = 2 * along + rho * (kappa - 1 / kappa) * np.sqrt((whole - along**2).clip(0))
             lacking = slope - 2 * np.sqrt((1 - rho**2) * whole) * (1 - 1e-12)
             root = (slope + np.sqrt((slope**2 - 4 * (1 - rho**2) * whole).clip(0))) / (2 * (1 - rho**2))

@@ -54,12 +54,8 @@ class Search:
         """
         model, (P, N), M, charge = fitted.model, fitted.model.C.shape, len(fitted.model.delays), np.log(self.rows)
         count = N * (M + P + P * model.K.any() + len(self.logs))
-        changes = (
-            P * M * model.direct
-            + 2 * (len({*model.delays}) - 1)
-            + (model.delays > self.guesses.given).all()
-            + (not model.stable)
-        )
+        late = 2 * (len({*model.delays}) - 1) + (model.delays > self.guesses.given).all()  # unlike ones also add states
+        changes = late + P * M * model.direct + (not model.stable)
         charges = (charge if strict else 2 * np.log(charge)) * count + 2 * charge * changes
         return self.rows * fitted.whitener.log_variance + self._first_rows[model.delays.max()] + charges
 
@@ -74,12 +70,8 @@ class Search:
         short, found, given = dataclasses.replace(self, logs=parts), list[Fitted](), self.guesses.order
         for order in range(1, (given + PATIENCE if given else MOST_ORDER) + 1):
             best = min(found, key=short.criterion, default=None)
-            if (
-                best is None
-                or order <= len(best.model.A) + PATIENCE
-                or order == given
-                or not short.explains(best.model)
-            ):
+            patient = best is None or order <= len(best.model.A) + PATIENCE or order == given
+            if patient or (best and not short.explains(best.model)):
                 found += short._of_order(order, best)
         if short.rows == self.rows:
             return found

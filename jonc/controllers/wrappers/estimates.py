@@ -14,7 +14,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jonc.controllers.wrappers.regression import Regression
 from jonc.gains.balancing import even_units
@@ -38,7 +38,7 @@ class _Member(NamedTuple):
 
 class Estimates(NamedTuple):
     members: _Member  # stacked, with the one in use first
-    evidence: Float[Array, " 3"]  # for each challenger, and for the first estimate against the guess
+    evidence: Float[Array, " 3"]  # for the first estimate against the guess, and for each challenger
     proven: Bool[Array, ""]  # whether the guess has been outdone
     debt: Float[Array, ""]  # the loss of a recent step that no change of plant explains, which a challenger must repay
     to_units: Float[Array, "N+M N"]  # from the usual error to the squared units of the states and the inputs
@@ -69,36 +69,40 @@ class Estimates(NamedTuple):
         members, errors = jax.vmap(lambda member: _judged(member, t, causes, effect, floor))(self.members)
         used = jax.tree.map(lambda each: each[0], members)
         apart, scale = used.regression.centred(causes), used.usual + floor
-        doubted = errors[0] ** 2 / (1 + total(_over(apart**2, self._units(scale))))  # as a challenger sees it
-        losses, unexplained = _loss(_over(errors**2, scale)), _loss(_over(doubted, scale))
-        guess, own = (
-            total(_over(each**2, scale)) for each in (errors[0] + dot(used.regression.change, apart), errors[0])
-        )
-        lead = (N + _TOLERATED) / 2 * jnp.log((_TOLERATED + guess) / (_TOLERATED + own))  # Student's: any error counts
-        gains = jnp.where(_IN_USE, lead, losses[0] - losses)
+        # The squared error as a new challenger sees it, and the loss that even its doubt leaves.
+        doubted = errors[0] ** 2 / (1 + total(_over(apart**2, self._units(scale))))
+        unexplained = _loss(_over(doubted, scale))
+
+        gains = _gains(errors, errors[0] + dot(used.regression.change, apart), scale)
         going = (gains > 0) & (unexplained <= self.debt)  # a challenger that was shoved starts again too
         evidence = frozen(jnp.where(_IN_USE | going, higher(0.0, self.evidence + gains), 0))
-
         claims = evidence[1:] / np.array([1, 2])  # the matrices that each would change
         won = largest(claims) > _EVIDENCE + self.debt
         used = jax.tree.map(lambda each: jnp.where(won, each[1 + jnp.argmax(claims)], each[0]), members)
         proven, evidence = self.proven | won | (evidence[0] > _EVIDENCE), jnp.where(won, 0, evidence)
-        blank = Regression.about(used.regression.estimate, instruments=instruments is not None)
 
-        def later(member: _Member, in_use: ArrayLike, evidence: Array, ridge: Array) -> _Member:
+        def later(member: _Member, in_use: Array, evidence: Array, ridge: Array) -> _Member:
+            blank = Regression.about(used.regression.estimate, instruments=instruments is not None)
             fresh = _Member(blank, ridge, used.usual, doubted, jnp.zeros(()))
-            member = loops.chosen(jnp.asarray(in_use), used, loops.chosen(evidence == 0, fresh, member))
+            member = loops.chosen(in_use, used, loops.chosen(evidence == 0, fresh, member))
             weight = 1 / higher(1.0, total(_over(member.last, member.usual + floor)) / (N * _TOLERATED))
-            steps = higher(1.0, member.ridge / higher(1.0, member.age / _MEMORY))
-            # A far larger B makes errors that would pass for noise, so in use, its prior counts less than the data.
-            most = jnp.where(jnp.logical_and(in_use, np.arange(len(causes)) >= N), 1 / _TOLERATED, 1 / epsilon())
-            ridge = steps * self._units(member.usual)
-            regression = member.regression.after(causes, effect, instruments, weight, ridge, most)
+            regression = member.regression.after(causes, effect, instruments, weight, *self._prior(member, in_use))
             return member._replace(regression=regression, age=member.age + 1)
 
-        members = jax.vmap(later)(members, _IN_USE, evidence, _ridges(self.estimate[:, N:]))
+        members = jax.vmap(later)(members, jnp.asarray(_IN_USE), evidence, _ridges(self.estimate[:, N:]))
         debt = frozen(higher(self.debt * (1 - 1 / _MEMORY), unexplained))
         return Estimates(members, evidence, proven, debt, self.to_units)
+
+    def _prior(self, member: _Member, in_use: Bool[Array, ""]) -> tuple[Float[Array, " N+M"], Float[Array, " N+M"]]:
+        """The ridge, which fades after the memory, and the most that it may be beside the data.
+
+        A far larger B makes errors that would pass for noise, so in use, B's prior counts less than the data.
+        """
+        steps, on_B = (
+            member.ridge / higher(1.0, member.age / _MEMORY),
+            np.arange(len(member.ridge)) >= len(member.usual),
+        )
+        return higher(1.0, steps) * self._units(member.usual), jnp.where(in_use & on_B, 1 / _TOLERATED, 1 / epsilon())
 
     def _units(self, usual: Float[Array, " N"]) -> Float[Array, " N+M"]:
         """Squared. An input's unit moves the state as far as the usual error does. A state's is at least its error."""
@@ -113,6 +117,13 @@ def _ridges(B: Float[Array, "N M"]) -> Float[Array, "3 N+M"]:
 def _over(size: Array, scale: Array) -> Array:
     """A quotient whose derivative does not square the scale, which may be as small as rounding."""
     return ratio(ratio(size, unit := frozen(scale)), ratio(scale, unit))
+
+
+def _gains(errors: Float[Array, "3 N"], of_guess: Float[Array, " N"], scale: Float[Array, " N"]) -> Float[Array, " 3"]:
+    """Log-likelihood ratios. Against the guess, the loss is Student's, in which even a small error counts."""
+    guess, own = (_TOLERATED + total(_over(each**2, scale)) for each in (of_guess, errors[0]))
+    losses = _loss(_over(errors**2, scale))
+    return jnp.where(_IN_USE, (len(scale) + _TOLERATED) / 2 * jnp.log(guess / own), losses[0] - losses)
 
 
 def _loss(squares: Float[Array, "... N"]) -> Float[Array, "..."]:
