@@ -11,18 +11,18 @@ run: .venv/.run
 	$(BIN)/jonc run paper
 
 test: .venv/.dev
-	$(PYTEST) $(APART) -m "not thorough"
+	$(PYTEST) $(APART) -m "not thorough and not lengthy"
 
 quick: .venv/.dev
-	$(PYTEST) $(APART) -m "not slow and not thorough"
+	$(PYTEST) $(APART) -m "not slow and not thorough and not lengthy"
 
 thorough: .venv/.dev
 	$(PYTEST) tests/kernels
-	$(PYTEST) $(APART) -m thorough
+	$(PYTEST) $(APART) -m "$(if $(BRIEF),thorough and not lengthy,thorough or lengthy)"
 
 # With no flags, the compiler is as users have it. The other tests turn its optimiser off.
 conformance: .venv/.dev
-	XLA_FLAGS= $(PYTEST) tests/conformance $(if $(BRIEF),--ignore tests/conformance/test_long_runs.py)
+	XLA_FLAGS= $(PYTEST) tests/conformance $(if $(BRIEF),--ignore tests/conformance/test_long_runs.py -m "not lengthy")
 
 cuda: .venv/.dev
 	benchmarks/cuda/run $(BIN)/python -m benchmarks.cuda $(if $(BRIEF),--brief)

@@ -18,6 +18,6 @@ def run(options):
     for name, bank in banks.items():
         controller, costs = jonc.BatchFTPL(bank, paper.offsets, batch_length=7), []
         for far in (1, 2, 4):
-            scenario = replace(paper, costs=replace(paper.costs, target=far * paper.costs.target))
+            scenario = replace(paper, costs=jonc.Quadratic(paper.costs.Q, far * paper.costs.target))
             costs.append(jonc.monte_carlo(scenario, controller, trials=1024, key=KEY).total_cost.mean())
         show(name, f"{jonc.theorem.coverage(paper.system, bank, paper.offsets):.1%}", *(f"{x:,.0f}" for x in costs))

@@ -176,9 +176,7 @@ class GainBank(eqx.Module):
         require_stabilisable(A, B)
         designer = Designer(Space.of(A, B, Offsets.of(offsets, B.shape[1], "GainBank.cover")), gamma, kappa)
         base, metric = first_gain(designer)
-        with progress_bar(
-            "Designing gains", size - 1, shown=sys.stderr.isatty() or "ipykernel" in sys.modules
-        ) as advance:
+        with progress_bar("Designing gains", size - 1, shown=sys.stderr.isatty()) as advance:
             gains = covering_gains(designer, base, metric, size, advance)
         held, limits = checks.held(gains), (np.float64(gamma), np.float64(kappa))
         return cls(held, *limits, halving_time(A - B @ gains), (system.A, system.B, held), (True, True))

@@ -137,9 +137,11 @@ def _with_sensors_kept(estimate: np.ndarray, change: np.ndarray, n: int) -> np.n
 
 
 def _operating_point(model: Model) -> tuple[np.ndarray, np.ndarray]:
-    """The steady state and input that are nearest to the logs' means."""
-    N = len(model.A)
-    point = np.linalg.lstsq(np.hstack([np.eye(N) - model.A, -model.B[:, :-1]]), model.B[:, -1])[0]
+    """The steady state and input whose outputs and inputs are nearest to the logs' means."""
+    (N, M), balance = model.B[:, :-1].shape, np.hstack([np.eye(len(model.A)) - model.A, -model.B[:, :-1]])
+    point, others = np.linalg.lstsq(balance, model.B[:, -1])[0], scipy.linalg.null_space(balance)
+    seen = np.vstack([np.hstack([model.C, model.D[:, :-1]]), np.eye(M, N + M, N)])
+    point -= others @ np.linalg.lstsq(seen @ others, seen @ point + np.pad(model.D[:, -1], (0, M)))[0]
     return point[:N], point[N:]
 
 

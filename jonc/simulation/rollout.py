@@ -152,16 +152,8 @@ def simulate(
         return now._replace(state=controller.replan(now.state))
 
     (begun, start), T = world.init(), stream.horizon
-    setup = Setup(
-        system,
-        start.shown,
-        T,
-        blank_step(stream.costs),
-        conditions.delay,
-        lost=start.lost,
-        u0=start.u,
-        linear=conditions.is_linear,
-    )
+    cost, linear = blank_step(stream.costs), conditions.is_linear
+    setup = Setup(system, start.shown, T, cost, conditions.delay, lost=start.lost, u0=start.u, linear=linear)
     state = foreseen(controller.init(setup, key), start)
     first = _Carry(state, begun, RunningSum.zeros_like(jnp.zeros(())), jnp.int32(0), start.violation)
     last, (states, outputs, inputs, costs, info) = in_periods(

@@ -255,13 +255,15 @@ def _sample(scenario: Scenario, key: PRNGKeyArray) -> tuple[Costs, Float[Array, 
 def _conditions(scenario: Scenario, key: PRNGKeyArray) -> dict[str, Any]:
     given, T = conditions_of(checks.in_working_precision(scenario), key), scenario.horizon
     plant, noise, error = (source.arrays(steps) for source, steps in zip(given.sources(), (T, T + 1, T), strict=True))
-    x1, forecast = (
-        viewed_start(given.plant, given.x1),
-        given.forecast and dataclasses.replace(given.forecast, error=error),
-    )
+    forecast = given.forecast and dataclasses.replace(given.forecast, error=error)
     plant = plant and eqx.tree_at(dynamics_of, given.plant, plant)
     optional = {"forecast": forecast, "delay": given.delay or None, "u0": given.u0}
-    found = {"x1": x1, "noise": noise, "plant": plant, "state_limits": given.state_limits}
+    found = {
+        "x1": viewed_start(given.plant, given.x1),
+        "noise": noise,
+        "plant": plant,
+        "state_limits": given.state_limits,
+    }
     return found | {name: value for name, value in optional.items() if value is not None}
 
 

@@ -32,10 +32,8 @@ class World(eqx.Module):
     def of(cls, model: LinearSystem, stream: Stream, given: Conditions) -> "World":
         (plant, noise, errors), true, demands = given.sources(), dynamics_of(given.plant), stream.source
         u0 = jnp.zeros(model.input_size) if given.u0 is None else given.u0
-        start, motion = (
-            Tick(jnp.int32(0), given.x1, u0, z=given.x1),
-            stages.Motion(plant if true else Source(None, model)),
-        )
+        start = Tick(jnp.int32(0), given.x1, u0, z=given.x1)
+        motion = stages.Motion(plant if true else Source(None, model))
         lifted, view, linear = model, None, given.is_linear
         if isinstance(hidden := given.plant, HiddenPlant):
             lifted, view, z = hidden._lifted(model), hidden.view, hidden._start(given.x1)

@@ -86,7 +86,7 @@ def late_scenario(delay, rates):
     return jonc.Scenario(system, costs=costs, delay=delay, state_limits=jonc.Box(-9, [9, 2.5]), **parts)
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("against", "delay", "rates"), [("clairvoyant", 2, False), ("limited", 0, True), ("limited", 2, True)]
 )

@@ -13,7 +13,11 @@ from tests.kernels.comparing import in_threads, logged, only_kernels
 from tests.support import BUILDS, KEY
 
 
-@pytest.mark.parametrize("name", BUILDS)
+def lengthy_among(names, *lengthy):
+    return [pytest.param(name, marks=[pytest.mark.lengthy] * (name in lengthy)) for name in names]
+
+
+@pytest.mark.parametrize("name", lengthy_among(BUILDS, "MPC with a model", "ProjectedGradient", "Spectral"))
 def test_it_passes_the_check(name):
     with logged() as said:
         jonc.testing.check_controller(BUILDS[name])
@@ -22,7 +26,10 @@ def test_it_passes_the_check(name):
     jax.clear_caches()
 
 
-@pytest.mark.parametrize("name", [name for name in BUILDS if name not in ("Affine", "HInfinity")])  # LQR's program
+DISTINCT = [name for name in BUILDS if name not in ("Affine", "HInfinity")]  # which have LQR's program
+
+
+@pytest.mark.parametrize("name", lengthy_among(DISTINCT, "MPC with a model", "ForecastLQR", "Adaptive(LQR)"))
 def test_a_gpus_kernel_gives_xlas_numbers(name):
     controller = BUILDS[name](scenario := jonc.testing.small_scenario())
     metrics = {"regret": jonc.regret} if name == "LQR" else {}

@@ -131,7 +131,7 @@ def test_under_a_delay_it_learns_the_true_plant_and_predicts_with_it():
     assert np.median(found / best) < 1.1
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_shoves_heavy_tails_and_changes_in_the_noise_cost_an_exact_model_little():
     for kind, ratios in cost_ratios(256, N=2, M=1).items():
         assert np.median(ratios) < 1.2 and ratios.mean() < 2, kind
@@ -146,7 +146,7 @@ def test_it_learns_a_gain_that_is_twenty_times_its_guess():
     assert not result.status.any() and np.median(result.metrics["B"][:, 1]) == pytest.approx(2, rel=0.05)
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_its_gradient_is_finite_after_a_quiet_start():
     system, w = regulated(1).system, np.random.default_rng(0).normal(size=(12, 2)) * (np.arange(12) > 2)[:, None]
 

@@ -50,7 +50,8 @@ def expected_inputs(observed, delay, tuned):
 
 @pytest.mark.parametrize("padded", [False, True])
 @pytest.mark.parametrize(
-    ("observed", "middle", "tuned"), itertools.product([None, "state", "drift"], [None, "late", "safe"], [False, True])
+    ("observed", "middle", "tuned"),
+    [*itertools.product([None, "state", "drift"], [None, "late", "safe"], [False, True])],
 )
 def test_nested_wrappers_follow_a_numpy_loop(observed, middle, tuned, padded):
     system, delay = jonc.LinearSystem(A, B, C=C if observed else None), 3 * (middle == "late")
@@ -70,6 +71,7 @@ def test_nested_wrappers_follow_a_numpy_loop(observed, middle, tuned, padded):
     np.testing.assert_allclose(run.inputs, expected_inputs(observed, delay, tuned), atol=1e-9)
 
 
+@pytest.mark.thorough
 def test_a_wrapper_that_does_nothing_changes_nothing_inside_adaptive():
     system, true = jonc.LinearSystem(A, B), jonc.LinearSystem(A, -B)
     builds = jonc.ForecastLQR, lambda model: Same(jonc.ForecastLQR(model))

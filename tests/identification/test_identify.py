@@ -62,7 +62,7 @@ def test_logs_under_feedback_give_the_poles_and_a_filter_that_controls_the_plant
 
 
 @needs_data
-@pytest.mark.thorough
+@pytest.mark.lengthy
 @pytest.mark.filterwarnings("ignore:The fit is poor", "ignore:An output moves")
 @pytest.mark.parametrize(
     ("name", "inputs", "outputs", "order", "least"),

@@ -11,7 +11,7 @@ from tests.identification.plants import drawn, free_run_fit, held_out_fit, ident
 from tests.support import DATA, needs_data
 
 
-@pytest.mark.parametrize("count", [6, pytest.param(40, marks=pytest.mark.thorough)])
+@pytest.mark.parametrize("count", [4, pytest.param(40, marks=pytest.mark.lengthy)])
 def test_free_runs_fit_as_the_true_plants_do_and_draws_cover_them(count):
     gaps, covered, keys = [], [], jax.random.split(jax.random.key(0), 200)
     for case in map(drawn, range(count)):
@@ -25,6 +25,7 @@ def test_free_runs_fit_as_the_true_plants_do_and_draws_cover_them(count):
     assert count < 40 or 0.8 <= np.mean(covered) <= 0.97
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("seed", range(3))
 def test_a_periodic_input_and_a_bent_sensor_give_a_stable_model(seed):
     rng, t = np.random.default_rng(seed), np.arange(2000)

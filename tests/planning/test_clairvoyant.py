@@ -108,7 +108,7 @@ def test_its_swing_up_is_a_local_minimum_for_ipopt_too():
     assert np.abs(best.states[:, 0]).max() == pytest.approx(0.5, abs=1e-6)
 
 
-@pytest.mark.thorough
+@pytest.mark.lengthy
 @pytest.mark.parametrize("name", ["clairvoyant", "MPC"])
 def test_gradients_through_a_nonlinear_plan_match_finite_differences(name):
     model, w = jonc.scenarios.inverted_pendulum().system, np.random.default_rng(0).normal(0, 0.05, (12, 2))

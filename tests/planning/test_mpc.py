@@ -117,7 +117,7 @@ def test_a_comfort_band_costs_less_than_twice_a_thermostat(kind):
     assert not found.status.any() and (found.total_cost < 2 * thermostat.total_cost).all()
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_it_swings_up_the_cart_pole_within_its_track():
     scenario = jonc.scenarios.cart_pole(horizon=100)
     mpc = jonc.rivals()["MPC"].build(scenario)
@@ -126,7 +126,7 @@ def test_it_swings_up_the_cart_pole_within_its_track():
     assert np.abs(found.runs.states[:, 70:, 1]).max() < 0.2 and np.abs(found.runs.inputs).max() == 10
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_a_model_that_is_the_linear_plant_plans_as_that_does():
     with jax.enable_x64(True):
         data, limits = problem(), (jonc.Polytope([[1, 0, 0], [0, 2, 2]], [1.0, 3.0]), Box(-0.3, 0.8))

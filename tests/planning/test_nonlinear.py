@@ -86,6 +86,7 @@ def test_a_robot_leaves_the_saddle_when_its_goal_lies_to_one_side(planner):
     assert (jonc.vmap_trials(cost)(sides) < 0.6 * 40 * sides**2).all()  # standing still costs 40 side²
 
 
+@pytest.mark.thorough
 def test_a_reactor_is_kept_from_igniting():
     def rates(x, u, _):
         burnt = 7.2e10 * jnp.exp(-8750 / x[1]) * x[0]
@@ -105,6 +106,7 @@ def swing(x, u, _=None, m=jnp):
     return m.stack([x[1], u[0] - m.sin(x[0])])
 
 
+@pytest.mark.thorough
 def test_a_plant_that_an_ode_solver_steps_plans_as_a_sampled_one_does():
     solved = jonc.Plant(lambda x, u, _: odeint(lambda x, t, u: swing(x, u), x, jnp.array([0, 0.1]), u, rtol=1e-6)[1])
     sampled, costs = jonc.Plant.from_continuous(swing, 0.1), jonc.Quadratic(np.eye(2), 0, [[0.1]])

@@ -106,7 +106,7 @@ def judged(p, inputs):
 
 
 @pytest.mark.parametrize(
-    "count", [pytest.param(60, marks=pytest.mark.slow), pytest.param(600, marks=pytest.mark.thorough)]
+    "count", [pytest.param(60, marks=pytest.mark.slow), pytest.param(600, marks=pytest.mark.lengthy)]
 )
 def test_each_plan_matches_cvxpy_and_keeps_the_limits_that_it_can(count):
     flagged = 0

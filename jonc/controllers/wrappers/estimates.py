@@ -76,10 +76,10 @@ class Estimates(NamedTuple):
         gains = _gains(errors, errors[0] + dot(used.regression.change, apart), scale)
         going = (gains > 0) & (unexplained <= self.debt)  # a challenger that was shoved starts again too
         evidence = frozen(jnp.where(_IN_USE | going, higher(0.0, self.evidence + gains), 0))
-        claims = evidence[1:] / np.array([1, 2])  # the matrices that each would change
-        won = largest(claims) > _EVIDENCE + self.debt
-        used = jax.tree.map(lambda each: jnp.where(won, each[1 + jnp.argmax(claims)], each[0]), members)
-        proven, evidence = self.proven | won | (evidence[0] > _EVIDENCE), jnp.where(won, 0, evidence)
+        claims = evidence / np.array([2, 1, 2])  # the matrices that each would change
+        won = largest(claims[1:]) > _EVIDENCE + self.debt
+        used = jax.tree.map(lambda each: jnp.where(won, each[1 + jnp.argmax(claims[1:])], each[0]), members)
+        proven, evidence = self.proven | won | (claims[0] > _EVIDENCE), jnp.where(won, 0, evidence)
 
         def later(member: _Member, in_use: Array, evidence: Array, ridge: Array) -> _Member:
             blank = Regression.about(used.regression.estimate, instruments=instruments is not None)
