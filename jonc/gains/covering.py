@@ -136,36 +136,29 @@ def covering_gains(designer: Designer, base: np.ndarray, S: np.ndarray, size: in
     shares, distances = np.ones(len(probes)), np.full(len(probes), np.inf)
     places = probes @ space.to_offset(base).T / space.offsets.units
     places = np.hstack([probes, places / np.linalg.norm(places, axis=1, keepdims=True)])
-    least, spoiled = min(np.linalg.cond(S), designer.kappa), 0
-    for _ in range(2 * size):
-        best = reach.max(axis=0)
-        lacking = np.where(
-            (distances > 1e-9) & (outer > 0), shares * outer / best * (1 + 0.1 * distances.clip(max=1)), 0
-        )
-        if len(gains) == size or not lacking.any():
-            break
-        at = int(lacking.argmax())
+    lower = designer.kappa / 4.0 ** np.arange(1 + max(0, np.log(designer.kappa / np.linalg.cond(S)) // np.log(4)))
+
+    def design(at: int, best: np.ndarray) -> tuple[np.ndarray, np.ndarray, bool] | None:
+        """A gain, its metric, and whether it falls far short. Rounding can spoil one, and then a lower κ is tried."""
         leader, y = metrics[reach[:, at].argmax()], probes[at]
         others = (probes * best[:, None])[:: max(1, len(probes) // 16)]
-        # A gain at a large κ reaches along a sliver, which rounding can spoil. One for a lower κ is valid too.
-        for tries, kappa in enumerate(
-            designer.kappa / 4.0 ** np.arange(1 + np.log(designer.kappa / least) // np.log(4))
-        ):
-            lower = designer._replace(kappa=kappa)
-            metric, far = _designed(lower, y, leader, _pull(lower, y * outer[at], offsets[at]))
-            gain = lower.gain(metric, y * far, others) if far else None
-            if gain is not None and designer.is_valid(gain):
-                kept = space.reach(gain[None], y[None]).item()
-                if kept > min(best[at], _KEPT * far):
-                    spoiled += tries > 0 or kept < _KEPT * far
-                    break
-            gain = None
-        if gain is not None:
-            gains, metrics, reach = (
-                [*gains, gain],
-                [*metrics, metric],
-                np.vstack([reach, space.reach(gain[None], probes)]),
-            )
+        for each in (designer._replace(kappa=kappa) for kappa in lower):
+            metric, far = _designed(each, y, leader, _pull(each, y * outer[at], offsets[at]))
+            gain = each.gain(metric, y * far, others) if far else None
+            if gain is None or not designer.is_valid(gain):
+                continue
+            if (kept := space.reach(gain[None], y[None]).item()) > min(best[at], _KEPT * far):
+                return gain, metric, each.kappa < designer.kappa or kept < _KEPT * far
+        return None
+
+    spoiled = 0
+    for _ in range(2 * size):
+        best, novelty = reach.max(axis=0), (distances > 1e-9) * (1 + 0.1 * distances.clip(max=1))
+        if len(gains) == size or not (lacking := shares * outer / best * novelty).any():
+            break
+        if found := design(at := int(lacking.argmax()), best):
+            gains, metrics, spoiled = [*gains, found[0]], [*metrics, found[1]], spoiled + found[2]
+            reach = np.vstack([reach, space.reach(found[0][None], probes)])
             advance(1)
         nearer = (apart := np.linalg.norm(places - places[at], axis=1)) < distances
         shares, distances = np.where(nearer, reach[:, at].max() / outer[at], shares), np.minimum(distances, apart)

@@ -136,9 +136,8 @@ class Driver(eqx.Module):
         next_x, gaps = _read("next_x", next_x, self.x, lost)
         u = self.u if applied is None else checks.real_array("applied", applied)
         checks.require_shape("applied", u.shape, self.u.shape, "one entry for each input")
-        arrays, static = packed(
-            (self.system, self.controller, self.state, (self.t, self.x, u, cost, next_x, gaps), outlook)
-        )
+        seen = self.t, self.x, u, cost, next_x, gaps
+        arrays, static = packed((self.system, self.controller, self.state, seen, outlook))
         # A step that cannot replan has its own program, which is so small that XLA runs it without waking a thread.
         # The first step compiles both, so that no later one waits.
         period, edition = period_of(self.controller) or 0, edition_of(static)

@@ -163,6 +163,5 @@ def simulate(
     # No solver is exact on the NaN that divergence brings.
     status = jnp.where(diverged, status & ~int(Status.INEXACT), status) | flag(diverged, Status.DIVERGED)
     states, outputs = jax.tree.map(lambda first, rest: jnp.vstack([first, rest]), (start.x, start.y), (states, outputs))
-    return Run(
-        states, inputs, costs, last.total.value, last.saturated.astype(float) / T, status, info, last.violation, outputs
-    )
+    saturation = last.saturated.astype(float) / T
+    return Run(states, inputs, costs, last.total.value, saturation, status, info, last.violation, outputs)
