@@ -20,7 +20,7 @@ from jonc.identification.refining import Fitted, refined, with_best
 
 PATIENCE = 2  # orders that may bring nothing before the search ends. A resonance takes two.
 _TRIAL_STEPS = 2  # of a refinement that only tries another dead time
-_EXCERPT = 15_000  # rows. A longer log is searched on its liveliest part, and only the results are refined on it all.
+_EXCERPT = 10_000  # rows. A longer log is searched on its liveliest part, and only the results are refined on it all.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -75,10 +75,13 @@ class Search:
                 found += short._of_order(order, best)
         if short.rows == self.rows:
             return found
-        kinds = {(len(each.model.A), each.model.stable): each for each in sorted(found, key=short.criterion)[::-1]}
-        whole = [
-            refined(with_best("offsets", each.model, self.logs, each.whitener), self.logs) for each in kinds.values()
-        ]
+        # More rows may pay for one more state.
+        ranked = sorted(found, key=short.criterion)
+        least = len(min(found, key=functools.partial(short.criterion, strict=True)).model.A)
+        orders = least, least + 1, len(ranked[0].model.A), given
+        kinds = {(len(each.model.A), each.model.stable): each for each in ranked[::-1] if len(each.model.A) in orders}
+        starts = [with_best("offsets", each.model, self.logs, each.whitener) for each in kinds.values()]
+        whole = [refined(start, self.logs, steps=2 * _TRIAL_STEPS) for start in starts]
         return [self._varied(each) if each is min(whole, key=self.criterion) else each for each in whole]
 
     def starts(self, order: int, best: Fitted | None, whitener: Whitener) -> Iterator[Model]:

@@ -136,3 +136,11 @@ def test_a_pi_loop_needs_steps_in_its_set_point(seed):
     assert not found.feedthrough.any() and responses(*matrices(found.system), 1)[0].item() == pytest.approx(2, rel=0.1)
     with pytest.raises(ValueError, match="dither"):
         jonc.identify(*logged(np.zeros(1500)))
+
+
+def test_a_long_log_that_was_sampled_fast_gives_the_plants_poles():
+    rng, (b, a, _) = np.random.default_rng(1), scipy.signal.cont2discrete(([4], [1, 1, 4]), 0.002)
+    u = np.repeat(rng.choice([-1.0, 1], 40), 400)
+    found = jonc.identify(scipy.signal.lfilter(b[0], a, u) + rng.normal(0, 0.05, len(u)), u)
+    rates = np.log(np.linalg.eigvals(np.asarray(found.system.A))) / 0.002
+    np.testing.assert_allclose(np.sort_complex(rates), np.sort_complex(np.roots([1, 1, 4])), atol=0.02)
