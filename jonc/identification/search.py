@@ -120,13 +120,14 @@ class Search:
     def _varied(self, fitted: Fitted) -> Fitted:
         """With the feedthrough and the dead times that the criterion prefers, by a pattern search."""
 
-        def better(**changes: Any) -> bool:
+        def better(whitener: Whitener | None = None, **changes: Any) -> bool:
             nonlocal fitted
-            model = with_best("gains", fitted.model._replace(**changes), self.logs, fitted.whitener)
+            model = with_best("gains", fitted.model._replace(**changes), self.logs, whitener or fitted.whitener)
             last, fitted = fitted, min(fitted, refined(model, self.logs, steps=_TRIAL_STEPS), key=self.criterion)
             return fitted is not last
 
         first, longest = fitted, min(len(log.y) for log in self.logs) // 3
+        better(Whitener.plain(fitted.model.errors(self.logs)))  # the noise's model may have taken over a first state
         if not (self.fed_back or fitted.model.K.any()):  # feedback also ties an input to the same step's output
             better(direct=not fitted.model.direct, D=fitted.model.D * 0)
         for column in np.eye(len(fitted.model.delays), dtype=int) if self.guesses.delay is None else ():
