@@ -12,6 +12,7 @@ MOST_ORDER = 10
 _FACTORS = [4**power for power in range(1, 8)]  # the steps that are averaged into one
 _LAGS = (2, 5, 10, 25)
 _MOST_ROWS = 10_000  # at each rate. A guess needs no more, and the slower rates span the rest.
+_LONGEST = 2500  # steps of dead time. A chance guess at a longer one would make a long log slow to search.
 _SCANNED, _TERMS = 60, 3  # the dead times that are tried at each rate, and the terms of the ARX model that tries them
 
 
@@ -73,7 +74,7 @@ def _dynamics(logs: list[Log], factor: int, delays: np.ndarray, order: int | Non
 def _delays(logs: list[Log], factor: int) -> np.ndarray:
     """Those with which a small ARX model predicts best, found for each input in turn."""
     slow = _thinned(logs, factor)
-    most, M = min(_SCANNED, min(len(log.y) for log in logs) // (4 * factor)), logs[0].u.shape[1]
+    most, M = min(_SCANNED, _LONGEST // factor, min(len(log.y) for log in logs) // (4 * factor)), logs[0].u.shape[1]
     if most <= _TERMS:
         return np.zeros(M, int)
     y, u = windows(slow, most + _TERMS, 1)

@@ -46,7 +46,8 @@ def identify(
         order: The number of states. The default, None, chooses one of up to 10. Each step by which an input is
             later than `.delay` adds a state.
         delay: The steps by which all the inputs arrive late. The default, None, finds a dead time for each input, of up
-            to a quarter of the log. What they share becomes `.delay` if it is too long to keep among the states.
+            to a quarter of the log and 2,500 steps. What they share becomes `.delay` if it is too long to keep among
+            the states.
 
     Returns:
         The `.system`, its `.delay`, `.feedthrough`, `.input_offset` and `.output_offset`, the covariances `.process`
