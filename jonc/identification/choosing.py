@@ -24,7 +24,8 @@ _CONFIRMED, _CLEARLY = 1, 3  # the standard errors by which a rival must run bet
 
 class Choice(NamedTuple):
     fitted: Fitted
-    simulated: np.ndarray  # the held-out outputs
+    measured: np.ndarray  # the held-out outputs
+    simulated: np.ndarray
     driven: bool  # whether it predicts better than a model with no inputs
 
 
@@ -44,7 +45,7 @@ def chosen(search: Search, logs: list[Log]) -> Choice:
 
     def judged(fitted: Fitted) -> Choice:
         model = with_best("offsets", fitted.model, early, Whitener.plain(fitted.model.errors(early)))
-        return Choice(fitted._replace(model=model), simulated(model, trend=False), driven)
+        return Choice(fitted._replace(model=model), measured, simulated(model, trend=False), driven)
 
     def gain(rival: Choice) -> float:
         """About the points of fit that it wins, or 0 if that could be chance.

@@ -82,8 +82,8 @@ def identify(
     logs = [Log((log.y - y0) / dy, (log.u - u0) / du) for log in raw]
     require_dithered(early := [_early(log) for log in logs])
     search = Search(early, Guesses(early, order, delay), under_feedback(early))
-    choice, measured = chosen(search, logs), np.vstack([log.y[3 * len(log.y) // 4 :] for log in logs])
-    model, fit = choice.fitted.model, fit_of(measured, choice.simulated)
+    choice = chosen(search, logs)
+    model, fit = choice.fitted.model, fit_of(choice.measured, choice.simulated)
     late = _dead_time(model, order) if delay is None else delay
     others = spread(choice.fitted, early)
     for doubt in _doubts(search, choice, fit, late, _doubt(model, others, search.rows // 8)):
@@ -101,7 +101,7 @@ def identify(
         process=np.pad(process, (0, n - N)) + 1e-8 * np.eye(n),
         noise=(noise + 1e-8 * np.eye(P)) * np.outer(dy, dy),
         fit=fit,
-        measured=y0 + dy * measured,
+        measured=y0 + dy * choice.measured,
         simulated=y0 + dy * choice.simulated,
         delay=late,
         feedthrough=(dy[:, None] * model.D / units)[:, :-1],

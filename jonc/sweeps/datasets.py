@@ -85,11 +85,14 @@ def _regret(own: Piece, best: Piece) -> np.ndarray:
     """For each benchmark and mark, the mean and the band over the first trials that were sound and feasible."""
     count = min(len(own["so_far"]), len(best["so_far"]))
     regret = (own["so_far"][:count, None] - best["so_far"][:count])[own["status"][:count] & int(Status.DIVERGED) == 0]
-    regret = regret[(regret > -np.inf).all(axis=(1, 2))]  # or no inputs kept the limits
-    if not len(regret):
-        return np.full((regret.shape[1], 3, regret.shape[2]), np.nan)
-    with np.errstate(invalid="ignore"):  # a benchmark may be unbounded below
-        return np.stack([regret.mean(axis=0, dtype=float), *np.quantile(regret, [0.1, 0.9], axis=0)], axis=1)
+
+    def band(curves: np.ndarray) -> np.ndarray:
+        if not len(curves := curves[(curves > -np.inf).all(axis=1)]):  # or no inputs kept the limits
+            return np.full((3, regret.shape[2]), np.nan)
+        with np.errstate(invalid="ignore"):  # a benchmark may be unbounded below
+            return np.stack([curves.mean(axis=0, dtype=float), *np.quantile(curves, [0.1, 0.9], axis=0)])
+
+    return np.stack([band(curves) for curves in regret.swapaxes(0, 1)])
 
 
 def _curves(pieces: list[Piece]) -> np.ndarray:

@@ -11,6 +11,7 @@ import scipy.optimize
 
 import jonc
 from jonc import signals
+from jonc.sweeps import datasets
 from tests.commands import jonc_here
 
 pytestmark = pytest.mark.usefixtures("float32")
@@ -157,3 +158,9 @@ horizon = 10
     so_far = results["regret_so_far"].sel(benchmark="Z", regret_statistic="mean")
     np.testing.assert_allclose(so_far, (100 - 25) * results["regret_steps"], rtol=2e-3)  # the bank reaches 5
     assert jonc.plots.regret(results).get_legend().texts[0].get_text() == "idle: exponent 1.00"
+
+
+def test_a_trial_that_one_benchmark_finds_infeasible_still_counts_for_the_others():
+    own = {"so_far": np.array([[3.0, 6], [5, 10]]), "status": np.zeros(2, int)}
+    best = {"so_far": np.array([[[1.0, 2], [2, 4]], [[1, 2], [np.inf, np.inf]]])}
+    np.testing.assert_allclose(datasets._regret(own, best)[:, 0], [[3, 6], [1, 2]])
