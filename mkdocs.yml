@@ -62,6 +62,7 @@ nav:
       - method.md
       - gradients.md
       - extending.md
+      - deployment.md
   - Experiments:
       - sweeps.md
       - experiment-files.md

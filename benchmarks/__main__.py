@@ -11,6 +11,7 @@ from benchmarks import (
     adaptive,
     controllers,
     cover,
+    export,
     files,
     forecasts,
     gradients,
@@ -37,7 +38,7 @@ os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 SECTIONS = {
     module.__name__.split(".")[1]: module.run
     for module in (speed, throughput, tricks, sweeps, waiting, oracles, controllers, planning)
-    + (gradients, networks, scaling, memory, files)
+    + (gradients, networks, scaling, memory, files, export)
 }
 EXTRAS = {
     module.__name__.split(".")[1]: module.run

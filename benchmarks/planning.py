@@ -32,7 +32,7 @@ class OsqpMpc:
         )
         pattern = scipy.sparse.block_diag([np.triu(np.ones((N, N)) + np.eye(N))] * horizon + [eye(horizon * M)], "csc")
         pattern.eliminate_zeros()
-        self.solver, self.upper = osqp.OSQP(), np.tril_indices(N)
+        self.solver, self.upper, self.seconds = osqp.OSQP(), np.tril_indices(N), 0  # inside the solver
         settings = {"verbose": False, "warm_starting": True, "eps_abs": 1e-4, "eps_rel": 1e-4}
         self.solver.setup(
             pattern, np.zeros(pattern.shape[0]), scipy.sparse.bmat(rows, "csc"), self.low, self.high, **settings
@@ -47,7 +47,9 @@ class OsqpMpc:
         p = np.linalg.solve(np.eye(N) - self.loop.T, self.loop.T @ self.P @ w - Q @ target)
         self.low[: T * N] = self.high[: T * N] = np.r_[A @ x + w, np.tile(w, T - 1)]
         self.solver.update(q=np.r_[np.tile(-Q @ target, T - 1), p, np.zeros(T * M)], l=self.low, u=self.high)
-        return self.solver.solve().x[T * N : T * N + M].clip(self.low[-M:], self.high[-M:])
+        found = self.solver.solve()
+        self.seconds += found.info.run_time
+        return found.x[T * N : T * N + M].clip(self.low[-M:], self.high[-M:])
 
     def total_cost(self, Qs, targets, ws):
         x, u, estimate, total = np.zeros(len(self.A)), np.zeros(self.B.shape[1]), 0, 0

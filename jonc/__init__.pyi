@@ -36,6 +36,7 @@ from .controllers.wrappers.predicted import Predicted as Predicted
 from .controllers.wrappers.safe import Safe as Safe
 from .controllers.wrappers.wrapper import Wrapper as Wrapper
 from .experiments.store import load_results as load_results
+from .exporting.files import export_c as export_c
 from .files.plant_files import read_plant as read_plant
 from .files.trace_files import read_trace as read_trace
 from .gains.bank import GainBank as GainBank

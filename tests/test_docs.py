@@ -1,6 +1,6 @@
 """Every example of the README and the manual, page by page, in an empty folder.
 
-A block whose first line is `# name.ext` is saved as that file. Other Python blocks are run, and so are the commands.
+A block whose first line is `# name.ext` is saved as that file. Other blocks of Python, C or commands are run.
 """
 
 import re
@@ -19,6 +19,7 @@ import jonc
 from docs import hooks
 from jonc.experiments import doctor, schema
 from tests.commands import free_address, jonc_here, jonc_process
+from tests.exporting.builds import build
 from tests.support import ROOT
 
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -69,6 +70,11 @@ def test_its_examples_run(page, tmp_path, monkeypatch, float32):
             Path(file[1]).write_text(text[file.end() :], encoding="utf-8")
         elif language == "python":
             exec(compile(text, page.name, "exec"), vars(script))
+        elif language == "c":  # it calls the one export that the page has made
+            Path("main.c").write_text(text)
+            (header,) = Path().glob("*/*.h")
+            build("gcc", "-I", header.parent, "main.c", header.with_suffix(".c"), "-o", "main")
+            subprocess.run(["./main"], check=True)
         else:
             assert language == "sh", f"No test runs this block:\n{text}"
             run_commands(text)

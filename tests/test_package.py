@@ -10,7 +10,7 @@ import jonc
 from tests.support import ROOT
 
 ORDER = """_xla _kernels numerics runtime checks status limits naming problem signals gains oracles planning controllers
-simulation analysis training identification theorem scenarios testing files sweeps lettering plots
+simulation exporting analysis training identification theorem scenarios testing files sweeps lettering plots
 experiments cli""".split()  # noqa: SIM905
 
 

@@ -7,17 +7,15 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax.interpreters import mlir
 from jaxtyping import Array
 
 from jonc._kernels.code import Unsupported
 from jonc._kernels.cpu import source as cpu
 from jonc._kernels.cuda import launching as cuda
-from jonc._kernels.jaxprs import VARIATION, is_key
+from jonc._kernels.jaxprs import by_jax, is_key
 from jonc._kernels.suitability import divided
 from jonc._xla.mapping import LOG, MAP, by_xla, left_to_xla
-from jonc._xla.programs import Operation
 
 KERNELS = {"cpu": cpu.kernel, "cuda": cuda.kernel}
 _failures = itertools.count()
@@ -47,17 +45,11 @@ def _by_kernel(platform: str, *operands: Array, jaxpr: Any, mapped: tuple[bool, 
         return by_xla(*operands, jaxpr=jaxpr, mapped=mapped)
     LOG.info("The kernel %s runs this program.", kernel.name)
 
-    handed = before.run(operands, lambda constant: constant, _bound)
+    handed = by_jax(before, operands)
     types = [jax.ShapeDtypeStruct((trials, *x.shape), x.dtype) for x in jaxpr.out_avals]
     results = kernel([*map(_bare, [*operands, *handed])], [jax.eval_shape(_bare, type) for type in types])
     keyed = functools.partial(jax.random.wrap_key_data, impl="threefry2x32")
     return [keyed(x) if is_key(type.dtype) else x for x, type in zip(results, types, strict=True)]
-
-
-def _bound(operation: Operation, operands: list[Array]) -> list[Array]:
-    if operation.name == VARIATION:  # which has lost its operand
-        return [jnp.zeros(x.shape, x.dtype) for x in operation.outputs]
-    return operation.bind(operands)
 
 
 def _bare(array: Array) -> Array:

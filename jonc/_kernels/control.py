@@ -29,7 +29,7 @@ from jonc._xla.programs import Operation, Program, scan_parts
 Run = Callable[[Program, Sequence[Value]], list[Value]]
 
 
-class _Slot:
+class Slot:
     """A value that changes: variables if it is short, and else an array."""
 
     def __init__(self, type: Type, first: Value | None = None) -> None:
@@ -57,7 +57,7 @@ class _Slot:
                 store(self.array, place, where(mask, new[index], load(self.array, place, name=snapshot)))
 
 
-def _advance(carry: list[_Slot], new: Sequence[Value], mask: Term | None = None) -> None:
+def advance(carry: list[Slot], new: Sequence[Value], mask: Term | None = None) -> None:
     """Every new value is computed before any slot is written, since it may read them all."""
     changing = {term.text for slot in carry for term in slot.variables.values()} | {slot.array for slot in carry}
 
@@ -86,14 +86,14 @@ def _record(records: Sequence[Value], place: Term, rows: Sequence[Value]) -> Non
 def _scan(run: Run, operation: Operation, types: list[Type], operands: list[Value]) -> list[Value]:
     (constants, first, rows), (body,) = scan_parts(operation, operands), bodies(operation)
     length, reverse = operation.equation.params["length"], operation.equation.params["reverse"]
-    constants, carry = list(map(ready, constants)), list(map(_Slot, types, first))
+    constants, carry = list(map(ready, constants)), list(map(Slot, types, first))
     records = [in_memory(allocate(type), type.shape) for type in types[len(carry) :]]
     if length:
         with counting(length) as turn:
             place = length - 1 - turn if reverse else turn
             results = run(body, [*constants, *(slot.read() for slot in carry), *(_row(x, place) for x in rows)])
             _record(records, place, results[len(carry) :])
-            _advance(carry, results[: len(carry)])
+            advance(carry, results[: len(carry)])
     return [slot.read() for slot in carry] + records
 
 
@@ -130,14 +130,14 @@ def _active(condition: Term) -> Term:
 
 def _while(run: Run, operation: Operation, types: list[Type], operands: list[Value]) -> list[Value]:
     (tested, constants, first), (test, body) = while_parts(operation, operands), bodies(operation)
-    tested, constants, carry = list(map(ready, tested)), list(map(ready, constants)), list(map(_Slot, types, first))
+    tested, constants, carry = list(map(ready, tested)), list(map(ready, constants)), list(map(Slot, types, first))
     with code.block("while", "for (;;)") as loop:
         now = [slot.read() for slot in carry]
         going = _active(run(test, tested + now)[0][()])
         code.write("exit", "", f"!{in_any_lane(going)}")
         if going.varies:
             loop.mask = going = snapshot(going.text, going.dtype, True)
-        _advance(carry, run(body, constants + now), going if going.varies else None)
+        advance(carry, run(body, constants + now), going if going.varies else None)
     return [slot.read() for slot in carry]
 
 
@@ -145,7 +145,7 @@ def _cond(run: Run, operation: Operation, types: list[Type], operands: list[Valu
     which, operands, branches = operands[0][()], operands[1:], bodies(operation)
     if which.constant is not None:
         return run(branches[which.constant], operands)
-    operands, results = list(map(ready, operands)), list(map(_Slot, types))
+    operands, results = list(map(ready, operands)), list(map(Slot, types))
     taken = [_active(which.equals(number)) for number in range(len(branches))]
     with contextlib.nullcontext() if which.varies else code.block("choice"):
         for number, (branch, mask) in enumerate(zip(branches, taken, strict=True)):

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jonc._kernels.code import Unsupported
@@ -37,6 +38,15 @@ def needed_for(outputs: list[Value], program: Program, given: Iterable[Value] = 
             wanted.update(kept[-1].inputs)
     constants = {value: numbers for value, numbers in program.constants.items() if value in wanted}
     return Program(program.inputs + given, constants, kept[::-1], outputs)
+
+
+def by_jax(program: Program, arguments: Sequence[Any]) -> list[Any]:
+    def bound(operation: Operation, operands: list[Any]) -> list[Any]:
+        if operation.name == VARIATION:  # which has lost its operand
+            return [jnp.zeros(x.shape, x.dtype) for x in operation.outputs]
+        return operation.bind(operands)
+
+    return program.run(arguments, lambda constant: constant, bound)
 
 
 def bodies(operation: Operation) -> list[Program]:

@@ -1,6 +1,7 @@
-"""What the sources for a CPU and for a GPU share: the loop over trials, the text of statements, and the call."""
+"""What the sources for a CPU, a GPU and plain C share: the loop over trials, the text of statements, and the call."""
 
 import math
+import re
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -20,6 +21,7 @@ from jonc._kernels.values import Type, Value, allocate, copied, in_memory
 from jonc._xla.programs import Program
 
 Line = Callable[[Statement], str]
+_MAY_OVERFLOW = re.compile(r"(?:(\S+) (\+|-|\*|<<) |-)(\S+)")
 
 
 class Kernel(NamedTuple):
@@ -54,10 +56,14 @@ def written(program: Program, mapped: Sequence[bool], *, in_lanes: bool) -> Writ
             for number, result in enumerate(run(program, arguments)):
                 array = result.array if result.array and result.varies == in_lanes else copied(result, in_lanes)
                 code.write("call", "", f"WRITE_ROWS({c_type(array.dtype)}, result{number}, {_rows(array)})")
-    prune(unit.root)
-    fuse(unit.root)
-    prune(unit.root)
+    improve(unit.root)
     return Written(unit, trials, given + [array for array, _ in unit.constants], [x for _, x in unit.constants])
+
+
+def improve(root: Block) -> None:
+    prune(root)
+    fuse(root)
+    prune(root)
 
 
 def _own_row(rows: Value, in_lanes: bool) -> Value:
@@ -72,6 +78,16 @@ def _rows(array: Array) -> str:
 
 def plain_line(statement: Statement) -> str:
     return _FORMS[statement.kind].format(target=statement.target, formula=statement.formula, detail=statement.detail)
+
+
+def wrapping(let: Statement) -> Statement:
+    """Integers wrap round in JAX. In C only unsigned ones are sure to, unless the compiler has an option for it."""
+    narrow = let.kind == "let" and let.detail[0] in "iu" and let.detail not in ("u32", "u64")
+    if not narrow or not (found := _MAY_OVERFLOW.fullmatch(let.formula)):
+        return let
+    wide = "u64" if let.detail == "i64" else "u32"
+    formula = f"({let.detail})(({wide}){found[1] or 0} {found[2] or '-'} ({wide}){found[3]})"
+    return Statement("let", let.target, formula, let.detail)
 
 
 def printed(items: Sequence[Statement | Block], line: Line) -> str:

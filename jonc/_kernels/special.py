@@ -106,7 +106,7 @@ def erf_inv(x: Term) -> Term:
         factor = variable(_polynomial(_NUMERATOR, root) / _polynomial(_DENOMINATOR, root), x.varies)
     else:
         factor = variable(_polynomial(_fitted(0, _CENTRE, 24, 1), -log_of_positive(gap) - _CENTRE / 2), x.varies)
-    with code.block("if", f"if (__builtin_expect({in_any_lane(outside := ~(gap > math.exp(-_CENTRE)))}, 0))"):
+    with code.block("if", f"if (RARELY({in_any_lane(outside := ~(gap > math.exp(-_CENTRE)))}))"):
         assign(factor, where(outside, _in_tails(gap), factor))
     return factor * x
 

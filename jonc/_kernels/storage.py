@@ -46,7 +46,9 @@ class Plan:
                     item.formula = NAMES.sub(lambda name: self.names.get(name[0], name[0]), item.formula)
         block.body = [item for item in block.body if isinstance(item, Block) or not _is_needless(item)]
 
-    def offsets(self, size: Callable[[Array], int], chosen: Callable[[str], bool] = bool) -> tuple[dict[str, int], int]:
+    def offsets(
+        self, size: Callable[[Array], int], chosen: Callable[[str], bool] = bool, alignment: int = ALIGNMENT
+    ) -> tuple[dict[str, int], int]:
         """Each chosen array's offset, and the size of the whole. Small ones come first, to share the cache."""
         spans: dict[str, tuple[int, int]] = {}
         for name in sorted(
@@ -54,7 +56,7 @@ class Plan:
         ):
             family = self.exchanged[name]
             others = {self.names[each] for other in self._conflicts(family) | family for each in self.exchanged[other]}
-            start, length = 0, -(-size(self.arrays[name]) // ALIGNMENT) * ALIGNMENT
+            start, length = 0, -(-size(self.arrays[name]) // alignment) * alignment
             for first, end in sorted(spans[other] for other in others if other in spans):
                 start = max(start, end) if first < start + length else start
             spans[name] = start, start + length

@@ -87,7 +87,9 @@ class Term:
 
     def view(self, dtype: np.dtype) -> "Term":
         """The same bits, as another type of the same size."""
-        return self if dtype == self.dtype else let(f"BITS({c_type(dtype, self.varies)}, {self})", dtype, self.varies)
+        if (dtype.kind == "f") == (self.dtype.kind == "f"):
+            return self.astype(dtype)
+        return let(f"BITS({c_type(dtype, self.varies)}, {self})", dtype, self.varies)
 
 
 Place = Term | int  # an index along one axis, which as a term is an int32

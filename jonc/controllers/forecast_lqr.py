@@ -87,6 +87,7 @@ class _Sums(NamedTuple):
     curvature: Curvature
     level: Float[Array, ""] | None  # the size of a `Cost`
     seen: Float[Array, " 2*N+M"]  # the disturbance, and the slopes (q, r) at 0 or, for a `Cost`, the aim
+    steps: Float[Array, ""]  # which a step's number no longer tells once it has wrapped round
 
 
 class _State(eqx.Module):
@@ -115,7 +116,7 @@ class _State(eqx.Module):
         return learned if self.preview is None else learned + self.preview.input
 
     def mean_curvature(self) -> Curvature:
-        return self.design.assumed or jax.tree.map(lambda x: x / jnp.maximum(self.t, 1), self.sums.curvature)
+        return self.design.assumed or jax.tree.map(lambda x: x / jnp.maximum(self.sums.steps, 1), self.sums.curvature)
 
 
 class ForecastLQR(Controller):
@@ -152,7 +153,7 @@ class ForecastLQR(Controller):
         general = not isinstance(setup.cost, Quadratic)
         flat = jax.tree.map(jnp.zeros_like, setup.cost.curvature(jnp.zeros(N), jnp.zeros(M)))
         blank, level = (flat.joint(), jnp.zeros(())) if general else (None, None)
-        zeros = _Sums(jnp.zeros((n, n)), jnp.zeros(n), jnp.zeros(n), flat, level, jnp.zeros(2 * N + M))
+        zeros = _Sums(jnp.zeros((n, n)), jnp.zeros(n), jnp.zeros(n), flat, level, jnp.zeros(2 * N + M), jnp.zeros(()))
         return _State(
             system=setup.system,
             t=jnp.int32(0),
@@ -182,7 +183,7 @@ class ForecastLQR(Controller):
             design = dataclasses.replace(design, kernel=jnp.zeros((outlook.steps, M, 2 * N + M)))
         assert design.kernel is not None
         preview = state.preview or Preview.blank(outlook, N, M)
-        means = jnp.vstack([state.averages, state.sums.seen / jnp.maximum(state.t, 1)]).T
+        means = jnp.vstack([state.averages, state.sums.seen / jnp.maximum(state.sums.steps, 1)]).T
         slopes, w = dot(means[N:], state.trust[: len(RATES)]), dot(means[:N], state.trust[len(RATES) :])
         slopes = slopes + matvec(state.mean_curvature().joint(), preview.point) if state.met is None else preview.slopes
         preview = preview.told(outlook, design.kernel, w, slopes, state.t)
@@ -197,7 +198,7 @@ class ForecastLQR(Controller):
     def replan(self, state: _State) -> _State:
         earlier, recent = state.earlier.add(state.recent), jax.tree.map(jnp.zeros_like, state.recent)
         hessian, gradient = earlier.value.hessian, earlier.value.gradient
-        ridge = jnp.maximum(SHRINKAGE / jnp.maximum(state.t, 1), 1000 * epsilon())  # never lost in rounding
+        ridge = jnp.maximum(SHRINKAGE / jnp.maximum(earlier.value.steps, 1), 1000 * epsilon())  # never lost in rounding
         sizes = diagonal(hessian)
         raised, floor = ridge * sizes + _restraint((1 + ridge) * sizes, gradient), pivot_floor(sizes, len(gradient))
         correction = -solve_raised(hessian + jnp.eye(len(gradient)) * raised, gradient, floor)
@@ -207,7 +208,8 @@ class ForecastLQR(Controller):
         return state.offset(state.trust + state.correction) - matvec(state.design.gain, x)
 
     def update(self, state: _State, step: Step) -> _State:
-        system, t, N, w = state.system, step.t + 1, len(step.x), step.next_x - state.system.step(step.x, step.u)
+        system, t, N = state.system, state.sums.steps + 1, len(step.x)
+        w = step.next_x - system.step(step.x, step.u)
         (stabilising, design), curvature, met, level, told = _modelled(state, step)
 
         # With the correction δ, the state would be `idle + responsesᵀ δ`, and the input `idle_input + inputsᵀ δ`.
@@ -219,19 +221,21 @@ class ForecastLQR(Controller):
         responses = matmul(state.responses, system.A.T) + matmul(inputs, system.B.T)
 
         seen = jnp.concatenate([w, told])
-        rates = jnp.maximum(jnp.asarray(RATES[:-1], float), 1 / t.astype(float))
+        rates = jnp.maximum(jnp.asarray(RATES[:-1], float), 1 / t)
         averages = state.averages + rates[:, None] * (seen - state.averages)
         disturbances, told = jnp.split(jnp.vstack([averages, (state.sums.seen + seen) / t]), [N], axis=1)
         slopes = told if met is None else -matmul(told, curvature.joint())
         columns = jnp.vstack([matmul(slopes, design.from_slopes.T), matmul(disturbances, design.from_disturbance.T)])
         newest = jnp.vstack([jnp.broadcast_to(half[0], half.shape) for half in jnp.split(columns, 2)])
         errors = quadratic_form(design.curvature, newest - state.columns)
-        recent = jax.tree.map(jnp.add, state.recent, _Sums(hessian, gradient, errors, curvature, level, seen))
+        recent = jax.tree.map(
+            jnp.add, state.recent, _Sums(hessian, gradient, errors, curvature, level, seen, jnp.ones(()))
+        )
         point, slopes = jnp.concatenate([step.x, step.u]), jnp.concatenate(step.cost.gradient(step.x, step.u))
         return dataclasses.replace(
             state,
             preview=state.preview and state.preview.after(point, slopes, w, step.t),
-            t=t,
+            t=step.t + 1,
             stabilising=stabilising,
             design=design,
             averages=averages,
@@ -251,10 +255,10 @@ class ForecastLQR(Controller):
         return flag(state.sums.curvature.is_flat, Status.FLAT)
 
 
-def _trust(errors: Float[Array, " 14"], t: Int[Array, ""]) -> Float[Array, " 14"]:
+def _trust(errors: Float[Array, " 14"], t: Float[Array, ""]) -> Float[Array, " 14"]:
     def odds(errors: Float[Array, " 7"]) -> Float[Array, " 7"]:
         least = -largest(-errors)
-        weights = jnp.asarray(ODDS, float) * jnp.exp((least - errors) * ratio(t / 2, least))
+        weights = jnp.asarray(ODDS, float) * jnp.exp(ratio(least - errors, least) * (t / 2))
         return weights * (1 / total(weights))
 
     return jnp.concatenate([odds(half) for half in jnp.split(errors, 2)])
@@ -273,12 +277,11 @@ def _restraint(sizes: Float[Array, " 14"], gradient: Float[Array, " 14"]) -> Flo
 
 def _modelled(state: _State, step: Step) -> tuple:
     """The design, the cost's curvature, the bound and the level of a `Cost`, and the slopes or the aim."""
-    cost, t, N, sums = step.cost, step.t + 1, len(step.x), state.sums
+    cost, t, N, sums = step.cost, state.sums.steps + 1, len(step.x), state.sums
 
     def design_for(curvature: Callable[[], Curvature]) -> tuple[Array, _Design]:
-        return loops.cond(
-            t & (t - 1) == 0, lambda: _designed(state, curvature()), lambda: (state.stabilising, state.design)
-        )
+        due = step.t & (step.t + 1) == 0  # after 1, 2, 4, … steps
+        return loops.cond(due, lambda: _designed(state, curvature()), lambda: (state.stabilising, state.design))
 
     own = cost.curvature(step.x, step.u)
     if state.met is None or sums.level is None:

@@ -217,7 +217,7 @@ class MPC(Controller):
         average = state.disturbance.toward(w, jnp.maximum(self.rate, 1 / (step.t + 1.0)))
         if told is not None and (forecast := state.outlook.disturbances) is not None:
             told = told._replace(trends=told.trends.after(jnp.stack([w, w - forecast[0]]), self.rate, step.t))
-        news: dict[str, Any] = {"x": step.next_x, "u": step.u, "t": state.t + 1, "disturbance": average, "told": told}
+        news: dict[str, Any] = {"x": step.next_x, "u": step.u, "t": step.t + 1, "disturbance": average, "told": told}
         return _seen(dataclasses.replace(state, **news, cost=state.cost and Carried(step.cost)), step.cost)
 
     def remodel(self, state: _State, system: LinearSystem) -> _State:

@@ -88,6 +88,23 @@ def replay(
 
 
 @app.command()
+def export(
+    folder: Annotated[Path, Argument(help="A result folder.")],
+    controller: Annotated[str | None, Option(help="The controller's name, where there are several.")] = None,
+    at: Annotated[list[str] | None, Option(help="KEY=VALUE, for each key of the grid.")] = None,
+    sources: Annotated[Path | None, Option(help="The folder of the experiment's files, if they have moved.")] = None,
+    out: Annotated[Path | None, Option(help="The folder to write to. By default, export/ in the results.")] = None,
+    name: Annotated[str, Option(help="The C identifier with which the files and symbols begin.")] = "controller",
+) -> None:
+    """Write a finished run's controller, as it was tuned, as a C header, a C file and a test program."""
+    from jonc.experiments.replay import export
+
+    named = [] if controller is None else [f"controller={controller}"]
+    for line in export(folder, [*(at or ()), *named], sources, out, name):
+        print(line, flush=True)
+
+
+@app.command()
 def init(file: Annotated[Path, Argument(help="The file to write.")] = Path("experiment.toml")) -> None:
     """Write a commented experiment file that runs."""
     from jonc.experiments.schema import BUILT_IN

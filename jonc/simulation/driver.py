@@ -1,6 +1,9 @@
 """A controller driven one step at a time, for a real plant or an adversary that watches the state."""
 
+import contextlib
+import dataclasses
 import functools
+import math
 from typing import Any
 
 import equinox as eqx
@@ -21,6 +24,8 @@ from jonc.runtime.packing import Static, packed
 from jonc.runtime.threads import tracing
 from jonc.runtime.traces import edition_of, fresh_jit, tracing_anew
 from jonc.status import Status, flag
+
+WRAPS_AT = 2**31 - 2**24  # the step's number, which leaves room in 32 bits to plan ahead
 
 
 class Driver(eqx.Module):
@@ -70,7 +75,7 @@ class Driver(eqx.Module):
         lost: Numbers | None = None,
         u0: Numbers | None = None,
     ) -> "Driver":
-        """Begin a run.
+        """Begin a run, and compile its steps, so that none waits for the compiler.
 
         Args:
             system: The model of the plant.
@@ -91,15 +96,13 @@ class Driver(eqx.Module):
         Raises:
             ValueError: If the controller does not suit the plant or the cost.
         """
-        check_system(system)
-        x1, gaps = _read("x1", np.zeros(system.output_size) if x1 is None else x1, np.zeros(system.output_size), lost)
-        check_costs(cost, system.B.shape, one_step=True)
-        horizon, delay = checks.count("horizon", horizon), checks.count("delay", delay, least=0)
-        setup = Setup(system, x1, horizon, blanked(cost), delay, lost=gaps, u0=initial_input(u0, system))
-        if outlook is not None:
-            check_outlook(outlook, system)
-        require_suited(controller, setup)
-        return started(controller, setup, checks.random_key(jax.random.key(0) if key is None else key), outlook)
+        setup = checked_setup(system, cost, horizon, outlook, delay, u0)
+        x1, gaps = _read("x1", setup.x1 if x1 is None else x1, setup.x1, lost)
+        require_suited(controller, setup := dataclasses.replace(setup, x1=x1, lost=gaps))
+        driver = started(controller, setup, checks.random_key(jax.random.key(0) if key is None else key), outlook)
+        if not tracing():
+            driver._compile(cost, outlook)
+        return driver
 
     def advance(
         self,
@@ -136,15 +139,20 @@ class Driver(eqx.Module):
         next_x, gaps = _read("next_x", next_x, self.x, lost)
         u = self.u if applied is None else checks.real_array("applied", applied)
         checks.require_shape("applied", u.shape, self.u.shape, "one entry for each input")
-        seen = self.t, self.x, u, cost, next_x, gaps
-        arrays, static = packed((self.system, self.controller, self.state, seen, outlook))
+        arrays, static = packed((self, cost, next_x, gaps, u, outlook))
         # A step that cannot replan has its own program, which is so small that XLA runs it without waking a thread.
-        # The first step compiles both, so that no later one waits.
-        period, edition = period_of(self.controller) or 0, edition_of(static)
-        if now == 0 and period > 1 and not tracing():
-            _advance.lower(False, static, edition, arrays).compile()
-        state, t, x, u = _advance(period > 0 and (not now or (now + 1) % period == 0), static, edition, arrays)
+        period = period_of(self.controller)
+        may_replan = period is not None and (now is None or (now + 1) % period == 0)
+        state, t, x, u = _advance(may_replan, static, edition_of(static), arrays)
         return Driver(self.system, self.controller, self.horizon, state, t, x, u, self.foresees)
+
+    def _compile(self, cost: Costs, outlook: Outlook | None) -> None:
+        arrays, static = packed((self, cost, *_read("x1", np.zeros(len(self.x)), self.x, None), self.u, outlook))
+        period = period_of(self.controller)
+        with contextlib.suppress(TypeError, ValueError):  # if later costs are like this one, `advance` will say why
+            for may_replan in {period is not None, period == 1}:
+                _advance.lower(may_replan, static, edition_of(static), arrays).compile()
+            _ = self.status == 0, self.info
 
     @property
     def info(self) -> PyTree:
@@ -157,44 +165,84 @@ class Driver(eqx.Module):
         return self.controller.status(self.state) | flag(~jnp.isfinite(self.u).all(), Status.DIVERGED)
 
 
-def _read(name: str, given: Any, last: Any, lost: Any) -> tuple[Float[Array, " P"], Bool[Array, " P"] | None]:
-    """The readings, with the `last` ones in place of those that are lost."""
+def checked_setup(
+    system: LinearSystem, cost: Costs, horizon: int, outlook: Outlook | None, delay: int, u0: Numbers | None
+) -> Setup:
+    """The setup of a driver whose first readings are 0."""
+    check_system(system)
+    check_costs(cost, system.B.shape, one_step=True)
+    if outlook is not None:
+        check_outlook(outlook, system)
+    horizon, delay = checks.count("horizon", horizon), checks.count("delay", delay, least=0)
+    x1 = checks.held(np.zeros(system.output_size))
+    return Setup(system, x1, horizon, blanked(cost), delay, u0=initial_input(u0, system))
+
+
+def _read(name: str, given: Any, last: Any, lost: Any) -> tuple[Float[Array, " P"], Any]:
+    """The readings, with the `last` ones in place of those that are lost, and a mask of those, also where none is."""
     y = checks.real_array(name, given, gaps=lost is not None)
     checks.require_shape(name, y.shape, last.shape, "one entry for each state, or for each output")
     if lost is None:
-        return y, None
+        return y, np.zeros(y.shape, bool)
     checks.require_shape("lost", np.shape(lost), last.shape, "True or False for each output")
-    lost = jnp.asarray(lost, bool)
-    return checks.real_array(name, jnp.where(lost, last, y)), lost
+    arrays: Any = np if checks.is_concrete(y, last, lost) else jnp  # NumPy compiles nothing
+    lost = arrays.asarray(lost, bool)
+    return checks.real_array(name, arrays.where(lost, last, y)), lost
+
+
+# A driver's step has these stages, of which each gives the next driver. `export_c` writes each as a C function.
+
+
+def begun(controller: Controller, setup: Setup, key: PRNGKeyArray, outlook: Outlook | None) -> Driver:
+    controller, setup, outlook = checks.in_working_precision((controller, setup, outlook))
+    state, foresees = controller.init(setup, key), outlook is not None
+    state = _strongly_typed(state if outlook is None else controller.foresee(state, outlook))
+    return Driver(setup.system, controller, setup.horizon, state, jnp.int32(0), setup.x1, setup.u0, foresees)
+
+
+def updated(
+    driver: Driver, cost: Costs, x: Array, lost: Bool[Array, " P"], applied: Array, outlook: Outlook | None
+) -> Driver:
+    step, outlook = checks.in_working_precision((Step(driver.t, driver.x, applied, cost, x, lost), outlook))
+    state = driver.controller.update(driver.state, step)
+    state = _strongly_typed(state if outlook is None else driver.controller.foresee(state, outlook))
+    t = jnp.where(step.t + 1 < WRAPS_AT, step.t + 1, WRAPS_AT - wrap_length(driver.controller))
+    return dataclasses.replace(driver, state=state, t=t, x=step.next_x, u=step.u)
+
+
+def replanned(driver: Driver) -> Driver:
+    return dataclasses.replace(driver, state=_strongly_typed(driver.controller.replan(driver.state)))
+
+
+def acted(driver: Driver) -> Driver:
+    asked = requested_input(driver.controller, driver.state, driver.system, driver.x)
+    return dataclasses.replace(driver, u=driver.system.saturate(asked, driver.u))
+
+
+def wrap_length(controller: Controller) -> int:
+    """How far the step's number goes back at `WRAPS_AT`: a multiple of the period, and of most small numbers."""
+    length = period_of(controller) or 1
+    for cycle in range(2, 32):
+        length = longer if (longer := math.lcm(length, cycle)) <= WRAPS_AT // 4 else length
+    return length
 
 
 @fresh_jit
 def started(controller: Controller, setup: Setup, key: PRNGKeyArray, outlook: Outlook | None) -> Driver:
-    controller, setup, outlook = checks.in_working_precision((controller, setup, outlook))
-    state, system = controller.init(setup, key), setup.system
-    state = _strongly_typed(controller.replan(state if outlook is None else controller.foresee(state, outlook)))
-    u = system.saturate(requested_input(controller, state, system, setup.x1), setup.u0)
-    return Driver(system, controller, setup.horizon, state, jnp.int32(0), setup.x1, u, outlook is not None)
+    return acted(replanned(begun(controller, setup, key, outlook)))
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))
 def _advance(may_replan: bool, static: Static, edition: int, arrays: list) -> tuple[PyTree, Array, Array, Array]:
     with tracing_anew(static, edition):
-        return _advanced(may_replan, *static.filled(arrays))
-
-
-def _advanced(
-    may_replan: bool, system: LinearSystem, controller: Any, state: PyTree, seen: tuple, outlook: Outlook | None
-) -> tuple[PyTree, Array, Array, Array]:
-    step, outlook = checks.in_working_precision((Step(*seen), outlook))
-    state = controller.update(state, step)
-    state = updated = state if outlook is None else controller.foresee(state, outlook)
-    if may_replan:
-        state = loops.cond((step.t + 1) % controller.period == 0, lambda: controller.replan(updated), lambda: updated)
-    u = system.saturate(requested_input(controller, state, system, step.next_x), step.u)
-    return _strongly_typed(state), step.t + 1, step.next_x, u
+        driver = told = updated(*static.filled(arrays))
+        if may_replan:
+            due = told.t % (period_of(told.controller) or 1) == 0
+            driver = dataclasses.replace(told, state=loops.cond(due, lambda: replanned(told).state, lambda: told.state))
+        driver = acted(driver)
+    return driver.state, driver.t, driver.x, driver.u
 
 
 def _strongly_typed(state: PyTree) -> PyTree:
     """A Python number in the state would change its type after a step, which would compile that step again."""
-    return jax.tree.map(lambda leaf: jnp.asarray(leaf).astype(jnp.result_type(leaf)), state)
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), state)

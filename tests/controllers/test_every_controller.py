@@ -1,3 +1,4 @@
+import equinox as eqx
 import jax
 import numpy as np
 import pytest
@@ -42,15 +43,24 @@ def test_stepping_by_hand_gives_the_inputs_of_rollout(name):
         driver.advance(data.costs.at(0), data.x1)
 
 
-def test_no_step_by_hand_after_the_first_waits_for_the_compiler():
-    data = problem()
-    driver = jonc.Driver.start(data.system, CONTROLLERS["BatchFTPL"], cost := data.costs.at(0), horizon=13)
+@pytest.mark.parametrize("wrapped", [False, True])
+def test_no_step_by_hand_waits_for_the_compiler_and_a_saved_driver_resumes(wrapped, tmp_path):
+    data, rng = problem(), np.random.default_rng(0)
+    controller = jonc.Centred(jonc.PID(0.1 * data.B.T), x=1) if wrapped else CONTROLLERS["BatchFTPL"]
+    costs, outlook = [data.costs.at(t) for t in range(12)], jonc.Outlook(None, data.w[:2]) if wrapped else None
     jax.clear_caches()
-    with compilations("_advance") as compiled:
-        driver, at_first = driver.advance(cost, data.w[0]), len(compiled)
-        for w in data.w:
-            driver = driver.advance(cost, w)
-    assert len(compiled) == at_first > 0
+    with compilations("") as compiled:
+        first = driver = jonc.Driver.start(data.system, controller, costs[0], horizon=13, outlook=outlook)
+        at_start = len(compiled)
+        for t, w in enumerate(data.w):
+            lost = rng.random(3) < 0.4
+            told = [{}, {"lost": lost.tolist()}, {"lost": lost, "applied": [0, 1]}][t % 3]
+            driver = driver.advance(costs[t], np.where(lost, np.nan, w) if told else w, outlook=outlook, **told)
+            assert driver.status == 0 and (driver.info is None) == wrapped
+        assert len(compiled) == at_start > 0
+    eqx.tree_serialise_leaves(tmp_path / "driver.eqx", driver)
+    restored = eqx.tree_deserialise_leaves(tmp_path / "driver.eqx", first)
+    assert eqx.tree_equal(*(each.advance(costs[0], data.x1, outlook=outlook) for each in (driver, restored)))
 
 
 @pytest.mark.parametrize("name", NAMES)

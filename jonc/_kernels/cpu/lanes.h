@@ -20,6 +20,7 @@ TYPE(b8, uint8_t, int32_t) /* true is 1 in a scalar, and -1 in a lane */
 #define INFINITY __builtin_inff()
 #define NOINLINE __attribute__((noinline))
 #define UNROLLED _Pragma("unroll")
+#define RARELY(condition) __builtin_expect(condition, 0)
 #define CONVERT __builtin_convertvector
 #define BITS __builtin_bit_cast
 #define MATH(name) __builtin_##name

@@ -5,7 +5,6 @@ share, and leaves it in `shared`. Then each thread of `run` takes trials in turn
 """
 
 import itertools
-import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -14,7 +13,7 @@ import numpy as np
 
 from jonc._kernels import storage
 from jonc._kernels.code import NAMES, Array, Statement
-from jonc._kernels.source import functions, plain_line, printed, written
+from jonc._kernels.source import functions, plain_line, printed, wrapping, written
 from jonc._kernels.terms import c_type
 from jonc._xla.programs import Program
 
@@ -23,7 +22,6 @@ THREADS = 64  # in a block. So few spread a small run over many multiprocessors,
 # memory aside for every thread that the GPU could hold, so the rest are in scratch, which XLA counts.
 _MOST_LOCAL = 512
 _SLOT = 8  # bytes for each number or pointer that `prepare` hands on
-_MAY_OVERFLOW = re.compile(r"(?:(\S+) (\+|-|\*|<<) |-)(\S+)")
 
 
 class Source(NamedTuple):
@@ -47,7 +45,7 @@ def source(program: Program, mapped: Sequence[bool]) -> Source:
     def line(each: Statement) -> str:
         if each.kind == "copy" or (each.kind == "swap" and each.target in local):
             return f"COPY({each.target}, {each.formula}, {unit.arrays[each.target].size});"
-        return plain_line(_wrapping(each) if each.kind == "let" else each)
+        return plain_line(wrapping(each))
 
     def pointers(qualifier: str) -> list[str]:
         return [f"auto {name} = ({qualifier}{type_of(name)}*)(shared + {at});" for name, at in common.items()]
@@ -106,11 +104,3 @@ def _strided(plan: storage.Plan, names: set[str]) -> tuple[dict[str, int], int]:
         own, size = plan.offsets(lambda array: THREADS * _bytes(array), alike.__contains__)
         offsets, end = offsets | {name: end + offset for name, offset in own.items()}, end + size
     return offsets, end
-
-
-def _wrapping(let: Statement) -> Statement:
-    """Integers wrap round in JAX. In C only unsigned ones are sure to, and NVRTC has no option that says otherwise."""
-    if let.detail[0] not in "iu" or let.detail in ("u32", "u64") or not (found := _MAY_OVERFLOW.fullmatch(let.formula)):
-        return let
-    wide = "u64" if let.detail == "i64" else "u32"
-    return Statement("let", let.target, f"({wide}){found[1] or 0} {found[2] or '-'} ({wide}){found[3]}", let.detail)

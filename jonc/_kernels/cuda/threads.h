@@ -20,6 +20,7 @@ template <class To, class From> static inline To as_bits(From from) {
 #define NAN BITS(f32, 0x7fc00000)
 #define INFINITY BITS(f32, 0x7f800000)
 #define NOINLINE __noinline__
+#define RARELY(condition) __builtin_expect(condition, 0)
 #define MATH(name) name
 #define SWAP(a, b) { auto other = a; a = b; b = other; }
 

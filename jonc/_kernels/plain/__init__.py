@@ -1,0 +1,1 @@
+"""Programs as functions in standard C, for `export_c`."""

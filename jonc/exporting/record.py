@@ -1,0 +1,86 @@
+"""A short run of the driver on its model, which the exported test program replays."""
+
+import dataclasses
+import warnings
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int, PRNGKeyArray
+
+from jonc import checks
+from jonc.controllers.controller import Controller, Setup, period_of
+from jonc.controllers.wrappers.centred import Centred
+from jonc.exporting.stages import Given
+from jonc.problem.costs import Quadratic
+from jonc.problem.sets import Box
+from jonc.simulation.driver import Driver, started
+
+_STEPS = 40, 1000  # the fewest and the most. Between them, it takes two of the controller's periods.
+_LOSES_EVERY = 7  # steps, one reading
+_SHARES = {4: 2e-3, 8: 1e-6}  # of an input's range, by which two builds may differ, for the bytes in a float
+_NUDGE = 4  # units in the last place, by which a second run's readings differ, to show what rounding can do
+
+
+class Record(NamedTuple):
+    readings: Float[np.ndarray, "steps P"]
+    inputs: Float[np.ndarray, "steps M"]
+    statuses: Int[np.ndarray, " steps"]
+    tolerance: Float[np.ndarray, " M"]
+
+
+def recorded(controller: Controller, setup: Setup, key: PRNGKeyArray, given: Given, endless: bool) -> Record:
+    """It ends early where rounding could change a choice, such as that between two gains which do equally well."""
+    real, rng = checks.precision(), np.random.default_rng(0)
+    steps = int(np.clip(2 * (period_of(controller) or 0) + 2, *_STEPS))
+    steps = steps if endless else min(steps, setup.horizon + 1)
+    A, B, u0 = map(checks.to_host, (setup.system.A, setup.system.B, setup.u0))
+    C = np.eye(len(A)) if setup.system.C is None else checks.to_host(setup.system.C)
+    rest, push = _resting_readings(controller, given, C), _push(setup)
+
+    def next_driver(driver: Driver | None, y: np.ndarray, applied: np.ndarray) -> Driver:
+        if driver is None:
+            first = dataclasses.replace(setup, x1=checks.held(y), lost=np.isnan(y))
+            return dataclasses.replace(started(controller, first, key, given.outlook), horizon=steps)
+        return driver.advance(given.cost, y, applied=applied, outlook=given.outlook, lost=np.isnan(y))
+
+    rows, x, driver, nudged, sent = [], np.zeros(len(A)), None, None, [u0] * (setup.delay + 1)
+    for t in range(steps):
+        y = (rest + C @ x).astype(real)
+        if t % _LOSES_EVERY == _LOSES_EVERY - 1:
+            y[t % len(y)] = np.nan
+        other = y * (1 + _NUDGE * np.finfo(real).eps * rng.choice([-1, 1], len(y)))
+        driver, nudged = next_driver(driver, y, sent[-1]), next_driver(nudged, other, sent[-1])
+        sent.append(u := np.asarray(driver.u))
+        x = A @ x + B @ (sent[-1 - setup.delay] - u0 + push * rng.uniform(-1, 1, len(u)))
+        rows.append((y, u, np.int32(driver.status), np.abs(u - np.asarray(nudged.u))))
+        if not (np.abs(np.r_[C @ x, u]) < np.sqrt(np.finfo(real).max)).all():
+            break
+
+    readings, inputs, statuses, changes = map(np.array, zip(*rows, strict=True))
+    extent, usual = np.ptp(np.nan_to_num(inputs), axis=0), np.median(np.nan_to_num(changes), axis=0)
+    tolerance = (_SHARES[real.itemsize] * np.maximum(extent, push) + 30 * usual).astype(real)
+    kept = max(1, [*(changes <= tolerance / 3).all(axis=1), False].index(False))
+    if kept < min(steps, _STEPS[0]) // 4:
+        warnings.warn(
+            f"The test program replays only {kept} steps, since after those the controller's input on its model is not "
+            "finite, or depends on rounding. Compare the build with a Driver on readings of your own.",
+            stacklevel=3,
+        )
+    return Record(readings[:kept], inputs[:kept], statuses[:kept], tolerance)
+
+
+def _resting_readings(controller: Controller, given: Given, C: np.ndarray) -> Float[np.ndarray, " P"]:
+    """Those near which the controller is meant to work: at its operating point, or else at the cost's target."""
+    x = given.cost.target if isinstance(given.cost, Quadratic) else 0
+    if isinstance(controller, Centred):
+        if controller.y is not None:
+            return np.broadcast_to(checks.to_host(controller.y), len(C))
+        x = 0 if controller.x is None else controller.x
+    return C @ np.broadcast_to(checks.to_host(x), C.shape[1])
+
+
+def _push(setup: Setup) -> Float[np.ndarray, " M"]:
+    """The size of the disturbances, which enter as the inputs do: a twentieth of the actuators' range, or else of 1."""
+    limits = setup.system.limits
+    width = checks.to_host(limits.high) - checks.to_host(limits.low) if isinstance(limits, Box) else np.inf
+    return np.where(np.isfinite(width), width, np.ones(setup.system.input_size)) / 20
