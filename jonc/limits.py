@@ -25,6 +25,12 @@ def require_room(what: str, floats: int, mend: str) -> None:
     require_at_most(f"The memory in bytes for {what}", 4 * floats, machine_bytes(), f"That is this machine's. {mend}")
 
 
+def require_trials(trials: int, first: int = 0) -> None:
+    if first + trials >= 2**31:
+        raise ValueError(f"Trials are numbered below 2**31, but these would reach {first + trials:,}.")
+    require_room(f"the results of {trials:,} trials", 10 * trials, "Run them in parts, with first_trial=.")
+
+
 def require_span(what: str, steps: int, floats_each: int) -> None:
     require_at_most(what, steps, SPAN)
     require_room(f"{what} of {steps:,}", steps * floats_each, "Shorten it.")

@@ -1,6 +1,7 @@
 """The standard that every controller must meet, as one call, and the programs that jonc would run."""
 
 import contextlib
+import io
 import pickle
 import re
 import warnings
@@ -29,6 +30,7 @@ from jonc.simulation.monte_carlo import monte_carlo, trials_as_work
 from jonc.simulation.rollout import Run, rollout
 from jonc.simulation.scenario import Scenario, begun, conditions_of, rechecked, setup_of, trial_key
 from jonc.simulation.world import World
+from jonc.status import Status
 from jonc.training.slopes import Task, slopes_as_work
 
 __all__ = ["check_controller", "lowered"]
@@ -39,7 +41,7 @@ def check_controller(build: Callable[[Scenario], Controller], *, scenario: Scena
 
     - The plain call, `jit` with the data passed or closed over, `vmap`, `Driver` and plain mode agree.
     - `monte_carlo` agrees with them, both as a kernel and by XLA.
-    - float32 agrees with float64, or the run is flagged.
+    - float32 agrees with float64, unless it is flagged `INEXACT`, or has a flag that float64 lacks.
     - The gradient in the disturbances and in each float leaf is finite, and matches finite differences.
     - It pickles, apart from a network's activations, and compiles once for any values of its leaves.
     - It lowers for CUDA and TPU with no callback.
@@ -193,9 +195,21 @@ def _pickles(case: _Case) -> None:
     def activation(leaf: Any) -> bool:  # those of JAX and Equinox do not pickle, and no user can mend that
         return callable(leaf) and getattr(leaf, "__module__", "").split(".")[0] in ("jax", "equinox")
 
+    class Writer(pickle.Pickler):
+        def persistent_id(self, obj: Any) -> int | None:  # pickle cannot find a class that a test defines
+            if isinstance(obj, type) and "<locals>" in obj.__qualname__:
+                local.append(obj)
+                return len(local) - 1
+            return None
+
+    class Reader(pickle.Unpickler):
+        def persistent_load(self, pid: int) -> type:
+            return local[pid]
+
     with _check("pickling"):
-        theirs, own = eqx.partition(case.controller, activation)
-        case.require_same(case.run(eqx.combine(theirs, pickle.loads(pickle.dumps(own))), case.w))
+        (theirs, own), local, file = eqx.partition(case.controller, activation), list[type](), io.BytesIO()
+        Writer(file).dump(own)
+        case.require_same(case.run(eqx.combine(theirs, Reader(io.BytesIO(file.getvalue())).load()), case.w))
 
 
 def _compiles_once(case: _Case) -> None:
@@ -215,7 +229,7 @@ def _float32_agrees(case: _Case, exact: _Case) -> None:
     with _check("float32 against float64. Give jax.random dtype=jnp.float32, so that it draws the same in both"):
         found = case.trials(case.controller)
         for cost, status in ((case.expected.total_cost, case.expected.status), (found.total_cost[0], found.status[0])):
-            if not status:
+            if not int(status) & (int(Status.INEXACT) | ~int(exact.expected.status)):  # other flags are not rounding's
                 _require_close(cost, exact.expected.total_cost, 1e-3)
 
 

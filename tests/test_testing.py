@@ -45,6 +45,11 @@ class Cancels(Sound):
         return (state + 1e7) - 1e7 * (1 + 0 * x) - 0.1 * x
 
 
+class CancelsUnderAFlag(Cancels):
+    def status(self, state):
+        return jnp.int32(jonc.Status.UNSAFE)
+
+
 class RootAtZero(Sound):
     def act(self, state, x):
         return state / (1 + jnp.sqrt(self.rate * state @ state))
@@ -76,6 +81,7 @@ FAULTS = {
     DependsOnTheCompiler: "plain mode",
     DiffersByHand: "Driver",
     Cancels: "float32 against float64",
+    CancelsUnderAFlag: "float32 against float64",
     RootAtZero: r"the gradient in controller.rate\. AssertionError",
     StopsItsGradient: "the gradient in controller.rate.*differences give",
     HoldsALambda: "pickling",
@@ -91,7 +97,10 @@ def test_a_planted_fault_is_named(kind):
 
 
 @pytest.mark.slow
-def test_a_python_float_is_caught_and_an_array_passes():
+def test_a_python_float_is_caught_and_an_array_passes_also_in_a_local_class():
+    class Local(Sound):
+        pass
+
     with pytest.raises(AssertionError, match="compiling once"):
         jonc.testing.check_controller(lambda scenario: Sound(0.05))
-    assert jonc.testing.check_controller(lambda scenario: Sound(jnp.asarray(0.05))) is None
+    assert jonc.testing.check_controller(lambda scenario: Local(jnp.asarray(0.05))) is None

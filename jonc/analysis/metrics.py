@@ -6,7 +6,8 @@ from jaxtyping import Array, Float
 
 from jonc import checks
 from jonc.checks import Numbers
-from jonc.numerics.linalg import diagonal
+from jonc.numerics.linalg import diagonal, matmul
+from jonc.numerics.solvers import solve_semidefinite
 from jonc.problem.costs import Quadratic
 from jonc.problem.plant import Plant, dynamics_of
 from jonc.simulation.monte_carlo import Trial
@@ -22,18 +23,32 @@ def settling_time(
 ) -> Float[Array, ""]:
     """The number of steps after which each state stays within `band` of `target`. It is T if they never do.
 
-    By default the band is 2% of that state's largest error, and a `Quadratic` gives the target and the states.
+    By default the band is 2% of that state's largest error, and a `Quadratic` gives the target and the states. Where
+    it weighs only combinations of states, as a cost on outputs does, the plant's outputs are judged in their place.
     """
     costs, path, columns = trial.costs, trial.run.states[:-1], _columns(trial, states)
+    width = None if band is None else checks.positive("band", band, ndim=(0, 1))
     if target is not None:
-        errors = path[:, columns] - checks.real_array("target", target, ndim=(0, 1))
-    elif isinstance(costs, Quadratic):
-        errors = ((path - costs.target) * (True if states else diagonal(costs.Q) > 0))[:, columns]
-    else:
+        return _last_outside(path[:, columns] - checks.real_array("target", target, ndim=(0, 1)), width)
+    if not isinstance(costs, Quadratic):
         raise ValueError("settling_time takes its target from a quadratic cost. For this cost, give it target.")
-    within = 0.02 * jnp.abs(errors).max(axis=0) if band is None else checks.positive("band", band, ndim=(0, 1))
-    outside = ~(jnp.abs(errors) <= within).all(axis=1)
-    return (outside * jnp.arange(1, len(path) + 1)).max().astype(float)
+    if states:
+        return _last_outside((path - costs.target)[:, columns], width)
+    errors, C = (path - costs.target) * (diagonal(costs.Q) > 0), trial.scenario.system.C
+    Q = costs.Q.reshape(-1, *costs.Q.shape[-2:]).mean(axis=0)
+    seen = solve_semidefinite(Q + Q.T, Q + Q.T)  # it drops the part of an error that costs nothing
+    blind = ((diagonal(seen) < 0.5) & (diagonal(Q) > 0)).any()
+    errors = jnp.where(blind, matmul(errors, seen.T), errors)
+    size = 1 if width is None else width.size
+    if C is None or size not in (1, len(C)):
+        return _last_outside(errors, width)
+    on_outputs = _last_outside(matmul(errors, C.T), width)
+    return jnp.where(blind, on_outputs, _last_outside(errors, width)) if size in (1, len(Q)) else on_outputs
+
+
+def _last_outside(errors: Float[Array, "T n"], band: Array | None) -> Float[Array, ""]:
+    outside = ~(jnp.abs(errors) <= (0.02 * jnp.abs(errors).max(axis=0) if band is None else band)).all(axis=1)
+    return (outside * jnp.arange(1, len(errors) + 1)).max().astype(float)
 
 
 def input_energy(trial: Trial) -> Float[Array, ""]:

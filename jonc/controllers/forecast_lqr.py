@@ -56,10 +56,13 @@ from jonc.problem.forecast import Outlook
 from jonc.problem.system import LinearSystem
 from jonc.status import Status, flag
 
-RATES = np.array([1, 1 / 2, 1 / 4, 1 / 16, 1 / 64, 1 / 256, 0])  # 0 is the plain mean
+# Of the running averages: they span memories from 1 step to 256, and 0 is the plain mean.
+RATES = np.array([1, 1 / 2, 1 / 4, 1 / 16, 1 / 64, 1 / 256, 0])
 ODDS = np.where(RATES == 0, 100.0, 1.0)  # before any step, so that early noise is not chased
-SHRINKAGE = 256  # the ridge, in steps' worth of curvature
+SHRINKAGE = 256  # the ridge on δ, in steps' worth of curvature, so that a few steps do not decide 14 weights
 MOST_SAVING = 2  # that a disturbances' column may promise, as a multiple of what the largest of them costs
+PERIOD = 16  # steps between solves for δ, each of which takes about as long as a few steps
+LEAST_RIDGE = 1000  # in units of rounding. The columns are nearly dependent, so a smaller ridge would be lost.
 
 
 class ForecastInfo(eqx.Module):
@@ -74,7 +77,7 @@ class _Design(eqx.Module):
     from_disturbance: Float[Array, "M N"]
     curvature: Float[Array, "M M"]  # S, by which a miss in the input is charged
     assumed: Curvature | None  # of a `Cost`
-    flexibility: Float[Array, "N+M N+M"] | None  # its inverse
+    inverse: Float[Array, "N+M N+M"] | None  # its inverse
     kernel: Kernel | None = None
 
 
@@ -175,7 +178,7 @@ class ForecastLQR(Controller):
 
     @property
     def period(self) -> int:
-        return 16
+        return PERIOD
 
     def foresee(self, state: _State, outlook: Outlook) -> _State:
         (N, M), design = state.system.B.shape, state.design
@@ -198,7 +201,7 @@ class ForecastLQR(Controller):
     def replan(self, state: _State) -> _State:
         earlier, recent = state.earlier.add(state.recent), jax.tree.map(jnp.zeros_like, state.recent)
         hessian, gradient = earlier.value.hessian, earlier.value.gradient
-        ridge = jnp.maximum(SHRINKAGE / jnp.maximum(earlier.value.steps, 1), 1000 * epsilon())  # never lost in rounding
+        ridge = jnp.maximum(SHRINKAGE / jnp.maximum(earlier.value.steps, 1), LEAST_RIDGE * epsilon())
         sizes = diagonal(hessian)
         raised, floor = ridge * sizes + _restraint((1 + ridge) * sizes, gradient), pivot_floor(sizes, len(gradient))
         correction = -solve_raised(hessian + jnp.eye(len(gradient)) * raised, gradient, floor)
@@ -292,8 +295,8 @@ def _modelled(state: _State, step: Step) -> tuple:
     level = jnp.abs(cost(step.x, step.u))
     usual = jnp.maximum(level, (sums.level + level) / t)
     stabilising, design = design_for(lambda: Curvature.of(bounded(met, slopes, usual), N))
-    assert design.flexibility is not None
-    point, downhill = jnp.concatenate([step.x, step.u]), matvec(design.flexibility, slopes)
+    assert design.inverse is not None
+    point, downhill = jnp.concatenate([step.x, step.u]), matvec(design.inverse, slopes)
     descent = dot(slopes, downhill)
     # The share of the assumed curvature that is here. It is never so small that the model promises more than the cost.
     share = jnp.maximum(ratio(quadratic_form(own.joint(), downhill), descent), ratio(descent, 2 * level))

@@ -57,6 +57,9 @@ def plan(experiment: Experiment, sources: Sources) -> Study:
             with blamed_on(f"[controllers.{label}]"):
                 entrant = _entrant(dict(table), build, point.plant or Plant())
             cells.append(Cell(digest([scenario_name, table]), scenario_name, scenarios[scenario_name], entrant))
+    # Tables that differ only in their order share a name, and a stored choice is a place among one's candidates.
+    entrants = {cell.name: cell.entrant for cell in cells}
+    cells = [cell._replace(entrant=entrants[cell.name]) for cell in cells]
     axes = {_axis_name(path, list(grid)): coordinate(values) for path, values in grid.items()}
     return Study(
         axes | {"controller": list(experiment.controllers)},

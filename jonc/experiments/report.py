@@ -83,15 +83,14 @@ def as_latex(summary: pd.DataFrame) -> str:
 def _statistics(summary: pd.DataFrame) -> list[tuple[str, Any]]:
     """Each heading, with its column as text."""
     columns = [(str(name), summary.index.get_level_values(name).map(str)) for name in summary.index.names]
-    for name in summary:
-        heading = {"excess": "above the best"}.get(name, re.sub("^regret_", "regret vs ", name))
-        heading = re.sub(r"^cost_cvar(.*)", r"mean beyond \1%", re.sub(r"^cost_q(.*)", r"cost at \1%", heading))
-        if f"{name}_low" in summary:
+    for name, has_ends in summary.attrs["has_ends"].items():
+        heading = name if name in summary.attrs["metrics"] else _heading(name)
+        if has_ends:
             columns.append((heading, map(_between, summary[name], summary[f"{name}_low"], summary[f"{name}_high"])))
-        elif f"{name}_ci" in summary:
+        else:
             columns.append((heading, map(with_interval, summary[name], summary[f"{name}_ci"])))
-        elif name.endswith("_infeasible"):
-            columns.append(("infeasible", summary[name].map(str)))
+        if (count := f"{name}_infeasible") in summary and count not in summary.attrs["metrics"]:
+            columns.append(("infeasible", summary[count].map(str)))
     columns += [(name, summary[name].map(str)) for bit in Status if summary[name := str(bit.name).lower()].any()]
     if summary["saturation"].any():
         columns.append(("saturated", summary["saturation"].map("{:.1%}".format)))
@@ -100,13 +99,30 @@ def _statistics(summary: pd.DataFrame) -> list[tuple[str, Any]]:
     return columns
 
 
+def _heading(name: str) -> str:
+    heading = {"excess": "above the best"}.get(name, re.sub("^regret_", "regret vs ", name))
+    return re.sub(r"^cost_cvar(.*)", r"mean beyond \1%", re.sub(r"^cost_q(.*)", r"cost at \1%", heading))
+
+
 def with_interval(mean: float, half_width: float) -> str:
     if not np.isfinite(mean):
         return "unbounded" if np.isinf(mean) else "-"
-    if abs(mean) >= 1e9 or 0 < abs(mean) < 1e-3:
-        return f"{mean:.3g} ± {half_width:.1g}".removesuffix(" ± nan")
-    digits = max(0, 2 - math.floor(math.log10(abs(mean)))) if mean else 0
-    return f"{mean:,.{digits}f} ± {half_width:,.{digits}f}".removesuffix(" ± nan")
+    text = _number(mean, half_width)
+    if np.isnan(half_width):
+        return text
+    decimals = len(text.partition(".")[2])
+    fixed = "e" not in text and (half_width == 0 or 0.5 * 10**-decimals < half_width < 1e9)
+    return f"{text} ± {half_width:,.{decimals}f}" if fixed else f"{text} ± {half_width:.1e}"
+
+
+def _number(value: float, doubt: float) -> str:
+    """With three digits, and as many more, up to seven, as reach the first one that is in `doubt`."""
+    size = value or doubt
+    if not (np.isfinite(size) and size):
+        return f"{value:g}"
+    first = math.floor(math.log10(abs(size)))
+    digits = int(np.clip(first - math.floor(math.log10(doubt)) + 1, 3, 7)) if 0 < doubt < np.inf else 3
+    return f"{value:,.{max(0, digits - 1 - first)}f}" if 1e-3 <= abs(size) < 1e9 else f"{value:.{digits - 1}e}"
 
 
 def _inert(cell: Any) -> Any:
@@ -115,8 +131,9 @@ def _inert(cell: Any) -> Any:
 
 
 def _between(value: float, low: float, high: float) -> str:
-    ends = (with_interval(end, np.nan) if np.isfinite(end) else str(end) for end in (low, high))
-    return with_interval(value, np.nan) + (" ({} to {})".format(*ends) if np.isfinite(value) else "")
+    if not np.isfinite(value):
+        return with_interval(value, np.nan)
+    return "{} ({} to {})".format(*(_number(x, (high - low) / 2) if x else "0" for x in (value, low, high)))
 
 
 def _escaped(text: str) -> str:

@@ -19,6 +19,7 @@ from jonc.experiments.report import write_report
 from jonc.experiments.schema import Experiment
 from jonc.experiments.sources import Sources
 from jonc.experiments.store import ResultFolder
+from jonc.sweeps.advice import advise
 from jonc.sweeps.datasets import to_dataset
 from jonc.sweeps.running import run_study
 from jonc.sweeps.study import check_study
@@ -50,7 +51,8 @@ def run_experiment(
             run_study(study, folder, processes=processes, progress=True)
             jax.distributed.shutdown()  # lets the other processes go, if there are any
             say("Writing the results")
-            folder.finish(to_dataset(study, folder))
+            folder.finish(results := to_dataset(study, folder))
+            advise(study, folder, results)
             return out, write_report(out)
 
 

@@ -32,6 +32,11 @@ class Drawn(eqx.Module):
         return signals_in(list(vars(self).values()))
 
     @property
+    def cut_draws(self) -> int:
+        """How many normal draws without their far tails it takes at each step."""
+        return sum(part.cut_draws for part in self.inner)
+
+    @property
     def is_joint(self) -> bool:
         """Whether it starts from the same key as the other joint signals beside it."""
         return False

@@ -2,6 +2,7 @@
 
 import dataclasses
 import os
+import sys
 from collections.abc import Callable
 from typing import Any
 
@@ -61,7 +62,13 @@ def workers(local: list[Any]) -> list[Any]:
 
 
 def machine_bytes() -> int:
-    return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") if hasattr(os, "sysconf") else 2**36
+    """The machine's memory, or what `ulimit -v` leaves of it, as on many clusters."""
+    if sys.platform == "win32":
+        return 2**36
+    import resource
+
+    whole, allowed = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"), resource.getrlimit(resource.RLIMIT_AS)[0]
+    return whole if allowed == resource.RLIM_INFINITY else min(whole, allowed)
 
 
 def most_bytes(device: Any) -> int:

@@ -1,5 +1,6 @@
 """Signals that are drawn at random."""
 
+import math
 from collections.abc import Callable, Sequence
 
 import jax
@@ -60,7 +61,8 @@ def gaussian(mean: Numbers = 0.0, std: Numbers = 1.0, *, shape: Shape = (), whol
         (2,)
     """
     std = checks.positive("std", std, or_zero=True, ndim=None)
-    return Formula(_long_tailed if whole_tails else _gaussian, shape, mean=mean, std=std)
+    kind: Callable[..., Signal] = Formula if whole_tails else _CutOff
+    return kind(_long_tailed if whole_tails else _gaussian, shape, mean=mean, std=std)
 
 
 def random_walk(steps: Signal, *, bound: Numbers | None = None) -> Signal:
@@ -133,6 +135,12 @@ def _gaussian(seed: noise.Seed, t: Time, shape: tuple[int, ...], mean: Array, st
 
 def _long_tailed(seed: noise.Seed, t: Time, shape: tuple[int, ...], mean: Array, std: Array) -> Array:
     return mean + std * noise.normal_with_tails(seed, t, shape)
+
+
+class _CutOff(Formula):
+    @property
+    def cut_draws(self) -> int:
+        return math.prod(self.shape)
 
 
 class _Walk(Signal):

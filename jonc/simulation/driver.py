@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
-from jonc import checks
+from jonc import checks, limits
 from jonc.checks import Numbers
 from jonc.controllers.controller import Controller, Setup, Step, period_of
 from jonc.controllers.suitability import requested_input, require_suited
@@ -174,6 +174,7 @@ def checked_setup(
     if outlook is not None:
         check_outlook(outlook, system)
     horizon, delay = checks.count("horizon", horizon), checks.count("delay", delay, least=0)
+    limits.require_span("The delay", delay, system.input_size)
     x1 = checks.held(np.zeros(system.output_size))
     return Setup(system, x1, horizon, blanked(cost), delay, u0=initial_input(u0, system))
 

@@ -25,6 +25,7 @@ from jonc.runtime.engines import over_trials
 from jonc.runtime.threads import tracing
 from jonc.simulation.rollout import Run, simulate
 from jonc.simulation.scenario import Scenario, conditions_of, rechecked, setup_of, trial_key
+from jonc.simulation.tails import warn_of_cut_tails
 from jonc.status import Status, warn_about
 
 Keep = Literal["totals", "moments", "trajectories"]
@@ -159,8 +160,7 @@ def monte_carlo(
     setup, scenario = setup_of(scenario), rechecked(scenario)
     require_suited(controller, setup, scenario.costs)
     trials, first_trial = checks.count("trials", trials), checks.count("first_trial", first_trial, least=0)
-    if first_trial + trials >= 2**31:
-        raise ValueError(f"Trials are numbered below 2**31, but these would reach {first_trial + trials:,}.")
+    limits.require_trials(trials, first_trial)
     if keep not in ("totals", "moments", "trajectories"):
         raise ValueError(f"keep must be 'totals', 'moments' or 'trajectories', but is {keep!r}.")
     metrics = {} if metrics is None else metrics
@@ -177,6 +177,7 @@ def monte_carlo(
     work = dataclasses.replace(work, size=checks.chunk_size(chunk_size, trials))
     (totals, status, saturation, measured, runs, violation), moments = dispatch.run(work, progress)
     warn_about(status)
+    warn_of_cut_tails(scenario, violation, jax.tree.leaves(measured))
     mean, std = moments.summary() if moments else (None, None)
     return MonteCarloResult(totals, status, saturation, measured, runs, mean, std, violation)
 

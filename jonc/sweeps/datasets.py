@@ -101,6 +101,6 @@ def _curves(pieces: list[Piece]) -> np.ndarray:
     def moments(piece: Piece) -> Moments:
         count: Any = np.float64(np.count_nonzero(piece["status"] & int(Status.DIVERGED) == 0))
         mean, std = (np.nan_to_num(piece[name].astype(float)) for name in ("mean", "std"))
-        return Moments(count, mean, count * std**2)
+        return Moments(count, mean, std)
 
     return np.array(functools.reduce(Moments.merged, map(moments, pieces)).summary())

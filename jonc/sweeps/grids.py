@@ -18,6 +18,7 @@ from jonc.controllers.suitability import require_suited
 from jonc.simulation.monte_carlo import Metric
 from jonc.simulation.scenario import Scenario, rechecked, setup_of
 from jonc.status import warn_about
+from jonc.sweeps.advice import advise
 from jonc.sweeps.buffers import Snapshots
 from jonc.sweeps.datasets import RESERVED, to_dataset
 from jonc.sweeps.entrants import Entrant, as_entrant, rivals, with_roles
@@ -101,6 +102,7 @@ def sweep(
     run_study(study, store, progress=progress)
     results = to_dataset(study, store)
     warn_about(results["status"].values)
+    advise(study, store, results)
     return results
 
 

@@ -17,12 +17,25 @@ class Bounded(NamedTuple):
 
 
 def mean(values: Trials) -> tuple[Statistic, Statistic]:
-    """The mean, and half the width of Student's interval."""
+    """The mean, and half the width of Student's interval, which is widened where the trials are plainly skewed.
+
+    It then reaches the far end of Hall's (1992) interval, whose cubic transformation takes the skewness out.
+    """
+    n, (centre, error, skewness) = _count(values), _moments(values)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        t = scipy.special.stdtrit(n - 1, 0.975)
+        a = (np.abs(skewness) - 2 * np.sqrt(6 / n)) / (3 * np.sqrt(n))  # less what chance gives a normal sample
+        return centre, error * np.where(a > 1e-9, (1 - np.cbrt(1 - 3 * a * (t + a / 2))) / a, t)
+
+
+def _moments(values: Trials) -> tuple[Statistic, Statistic, Statistic]:
+    """The mean, its standard error, and the skewness."""
     n = _count(values)
     with np.errstate(invalid="ignore", divide="ignore"):
         centre = np.nansum(values, axis=-1) / n
-        variance = np.where(np.isnan(values), 0, (values - centre[..., None]) ** 2).sum(axis=-1) / (n - 1)
-        return centre, scipy.special.stdtrit(n - 1, 0.975) * np.sqrt(variance / n)
+        deviations = np.where(np.isnan(values), 0, values - centre[..., None])
+        std = np.sqrt((deviations**2).sum(axis=-1) / n)
+        return centre, std / np.sqrt(n - 1), ((deviations / std[..., None]) ** 3).sum(axis=-1) / n
 
 
 def share(hits: Trials) -> Bounded:
@@ -44,14 +57,20 @@ def quantile(values: Trials, level: float) -> Bounded:
     return Bounded(*(np.where(n > 0, each, np.nan) for each in found))
 
 
-def mean_beyond(values: Trials, level: float) -> tuple[Statistic, Statistic]:
-    """The mean above a quantile q, which is `q + E (x − q)₊ / (1 − level)`, and half the width of its interval."""
-    q, n = quantile(values, level).value, _count(values)
-    with np.errstate(invalid="ignore"):
-        excess, width = mean(np.maximum(values - q[..., None], 0) / (1 - level))
-    # Only the trials in the tail tell its spread.
-    widened = scipy.special.stdtrit((1 - level) * n - 1, 0.975) / scipy.special.stdtrit(n - 1, 0.975)
-    return np.where(q == np.inf, q, q + excess), width * widened
+def mean_beyond(values: Trials, level: float) -> Bounded:
+    """The mean above a quantile q, which is `q + E (x − q)₊ / (1 − level)`.
+
+    A sample that misses the largest values understates both that excess and its error, so the upper end is taken on a
+    log scale. Only the trials in the tail count as degrees of freedom, and with fewer than two there is no interval.
+    """
+    q, beyond = quantile(values, level).value, np.round((1 - level) * _count(values), 6)
+    with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
+        excess, error, _ = _moments(np.maximum(values - q[..., None], 0) / (1 - level))
+        width = scipy.special.stdtrit(beyond - 1, 0.975) * error
+        value = np.where(q == np.inf, q, q + excess)
+        high = np.where(excess > 0, q + excess * np.exp(width / excess), value)
+        unknown = np.where(np.isnan(value), np.nan, np.inf)
+        return Bounded(value, np.where(beyond < 2, -unknown, value - width), np.where(beyond < 2, unknown, high))
 
 
 def _count(values: Trials) -> np.ndarray:

@@ -1,5 +1,6 @@
 """Results as a table."""
 
+import math
 import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -16,6 +17,7 @@ from jonc.sweeps import intervals
 from jonc.sweeps.datasets import TIMING, padded
 
 _OWN = ("total_cost", "status", "saturation", "violation")
+_FEWEST_BEYOND = 10  # trials beyond a quantile, with which their mean's interval covers skewed costs 92 times in 100
 Columns = dict[str, np.ndarray]
 
 
@@ -25,17 +27,18 @@ def summarise(
     """A table of results, with a row for each controller at each point of the grid, and 95% intervals.
 
     Trials that diverged are counted, and left out of the means. In the tail they count as infinitely costly. It warns
-    where the costliest twentieth of the other trials make over half of a mean cost.
+    where the trials are too few for an interval: if a twentieth of them make over half of a mean, or if fewer than ten
+    lie beyond a quantile.
 
     | column | what it holds |
     | --- | --- |
-    | `cost` | The mean total cost. Each `_ci` column is half the width of an interval. |
+    | `cost` | The mean total cost. Each `_ci` column is half the width of an interval, which allows for skew. |
     | `excess` | The cost above the best controller's, trial by trial, so its interval is paired. |
     | `regret_Z`, … | The mean regret against each benchmark. It is inf if that is unbounded below. |
     | `regret_limited_infeasible` | The trials in which no inputs keep the limits, if any. The mean leaves them out. |
     | a metric's name | The mean of each scalar metric. One that has a column's name becomes `metric.cost`. |
     | `cost_q95` | For each of `quantiles`, that quantile, between `cost_q95_low` and `cost_q95_high`. |
-    | `cost_cvar95` | The mean beyond it. Its interval needs some tens of trials there. |
+    | `cost_cvar95` | The mean beyond it, between its `_low` and its `_high`, which is the farther. |
     | `violated` | With limits, the share of trials that broke them, between `violated_low` and `violated_high`. |
     | `worst_trial`, `worst_violation` | The number of the costliest trial, and the largest breach of a limit. |
     | `trials`, `diverged`, … | The number of trials, and of those with each `Status` flag. |
@@ -76,14 +79,17 @@ def summarise(
     diverged, sound = flagged["diverged"], present & ~flagged["diverged"]
     cost, ruinous = np.where(sound, cost, np.nan), np.where(diverged, np.inf, cost)
 
-    columns = _mean("cost", cost)
-    _warn_of_outliers(cost, [data[dim] for dim in dims])
+    columns, means = _mean("cost", cost), {"cost": cost}
     # A controller that diverged on some trials is not the best, however it did on the rest.
-    axis, ranked = dims.index("controller"), np.where(diverged.any(axis=-1), np.inf, columns["cost"])
-    columns |= _mean("excess", cost - np.take_along_axis(cost, ranked.argmin(axis, keepdims=True)[..., None], axis))
+    axis, failed = dims.index("controller"), diverged.any(axis=-1)
+    ruled_out = np.isnan(columns["cost"]) | failed & ~failed.all(axis=axis, keepdims=True)
+    best = np.where(ruled_out, np.inf, columns["cost"]).argmin(axis, keepdims=True)
+    means["excess"] = cost - np.take_along_axis(cost, best[..., None], axis)
+    columns |= _mean("excess", means["excess"])
     for name in np.atleast_1d(data["benchmark"]) if "regret" in data else ():
         regret = data["regret"].sel(benchmark=name) if "benchmark" in data.dims else data["regret"]
-        columns |= _feasible_mean(f"regret_{name}", np.where(sound, laid_out(regret), np.nan), flagged["inexact"])
+        means[f"regret_{name}"] = np.where(sound, laid_out(regret), np.nan)
+        columns |= _feasible_mean(f"regret_{name}", means[f"regret_{name}"], flagged["inexact"])
     columns |= {"trials": present.sum(axis=-1)} | {name: hits.sum(axis=-1) for name, hits in flagged.items()}
     columns["saturation"] = intervals.mean(laid_out(data["saturation"]))[0]
     columns |= {name: laid_out(data[name])[..., 0] for name in ("settings", *TIMING) if name in data}
@@ -92,13 +98,22 @@ def summarise(
     columns["worst_trial"] = data["trial"].values[np.where(np.isnan(ruinous), -np.inf, ruinous).argmax(axis=-1)]
     for level in levels:
         columns |= _tail(ruinous, level)
+    # A report prints these. It cannot tell them by their names, since a metric may be called anything.
+    statistics = {name: f"{name}_low" in columns for name in columns if {f"{name}_low", f"{name}_ci"} & columns.keys()}
+    own = len(statistics)
     for name, values in metrics.items():
-        label = f"metric.{name}" if {name, f"{name}_ci"} & columns.keys() else name
-        columns |= _metric(label, laid_out(values), sound, flagged["inexact"])
+        found = _metric(name, values := laid_out(values), sound, flagged["inexact"])
+        while found.keys() & columns.keys():
+            name, found = f"metric.{name}", {f"metric.{label}": each for label, each in found.items()}
+        columns, statistics[name] = columns | found, values.dtype == bool
+        means |= {} if values.dtype == bool else {name: np.where(sound, values, np.nan)}
+    _warn_of_outliers(means, [data[dim] for dim in dims])
 
     labels = [f"grid.{dim}" if dim in columns else dim for dim in dims]
     coords = {label: data[dim].values for label, dim in zip(labels, dims, strict=True)}
-    return xr.Dataset({name: (labels, each) for name, each in columns.items()}, coords).to_dataframe(dim_order=labels)
+    table = xr.Dataset({name: (labels, each) for name, each in columns.items()}, coords).to_dataframe(dim_order=labels)
+    table.attrs = {"has_ends": statistics, "metrics": list(statistics)[own:]}
+    return table
 
 
 def _mean(name: str, values: np.ndarray) -> Columns:
@@ -112,18 +127,21 @@ def _feasible_mean(name: str, regrets: np.ndarray, inexact: np.ndarray) -> Colum
     return _mean(name, np.where(infeasible, np.nan, regrets.astype(float))) | counts
 
 
-def _warn_of_outliers(cost: np.ndarray, axes: list[xr.DataArray]) -> None:
+def _warn_of_outliers(means: Columns, axes: list[xr.DataArray]) -> None:
     """A trial can blow up and stay below the test of divergence, which has to be sure. This test needs no scale."""
-    sizes, count = -np.sort(-np.nan_to_num(np.abs(cost))), (~np.isnan(cost)).sum(axis=-1, keepdims=True)
-    few = np.arange(cost.shape[-1]) < np.maximum(count // 20, count >= 10)
-    for place in np.argwhere(swayed := (sizes * few).sum(axis=-1) > sizes.sum(axis=-1) / 2)[:1]:
-        row, at = ", ".join(f"{axis.name} {axis.values[i]}" for axis, i in zip(axes, place, strict=True)), tuple(place)
-        warnings.warn(
-            f"In {swayed.sum()} of {swayed.size} rows, a few trials make most of the mean cost, so its interval may "
-            f"mislead. For {row}, the costliest {few[at].sum()} of {count[at][0]} do, and the median is "
-            f"{np.nanmedian(cost[at]):.3g}. Look at worst_trial, and give quantiles=.",
-            stacklevel=3,
-        )
+    for name, values in means.items():
+        sizes = -np.sort(-np.abs(np.where(np.isfinite(values), values, 0)).astype(float))
+        count = np.isfinite(values).sum(axis=-1, keepdims=True)
+        few = np.arange(values.shape[-1]) < np.maximum(count // 20, count >= 10)
+        for at in map(tuple, np.argwhere(swayed := (sizes * few).sum(axis=-1) > sizes.sum(axis=-1) / 2)):
+            row = ", ".join(f"{axis.name} {axis.values[i]}" for axis, i in zip(axes, at, strict=True))
+            warnings.warn(
+                f"In {swayed.sum()} of {swayed.size} rows, a few trials make most of the mean {name}, so the trials "
+                f"may be too few for its interval. For {row}, the largest {few[at].sum()} of {count[at][0]} do, and "
+                f"the median is {np.nanmedian(values[at]):.3g}. Look at worst_trial, and give quantiles=.",
+                stacklevel=3,
+            )
+            return
 
 
 def _bounded(name: str, found: intervals.Bounded) -> Columns:
@@ -131,9 +149,16 @@ def _bounded(name: str, found: intervals.Bounded) -> Columns:
 
 
 def _tail(cost: np.ndarray, level: float) -> Columns:
-    beyond = dict(zip(("", "_ci"), intervals.mean_beyond(cost, level), strict=True))
-    columns = _bounded(f"cost_q{100 * level:.10g}", intervals.quantile(cost, level))
-    return columns | {f"cost_cvar{100 * level:.10g}{ending}": values for ending, values in beyond.items()}
+    percent, trials = f"{100 * level:.10g}", (~np.isnan(cost)).sum(axis=-1).min()
+    if trials < (needed := math.ceil(round(_FEWEST_BEYOND / (1 - level), 6))):
+        warnings.warn(
+            f"{trials:,} trials are too few for the interval of the mean beyond {percent}%, which needs {needed:,}.",
+            stacklevel=3,
+        )
+    value, _, high = beyond = intervals.mean_beyond(cost, level)
+    with np.errstate(invalid="ignore"):
+        columns = _bounded(f"cost_cvar{percent}", beyond) | {f"cost_cvar{percent}_ci": high - value}
+    return _bounded(f"cost_q{percent}", intervals.quantile(cost, level)) | columns
 
 
 def _violations(violation: np.ndarray, diverged: np.ndarray) -> Columns:

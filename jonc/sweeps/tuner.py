@@ -20,7 +20,7 @@ Costs = Float[np.ndarray, " candidates"]  # inf for one that has not run, or has
 Stage = enum.IntEnum("Stage", "SCREEN WIDEN FINAL CLIMB DONE")
 FINALISTS = 16
 _LONG_MEMORY = 300  # a longer one is tried only beside the winner
-_WORTHWHILE = 1e-3  # the share of the cost that one memory must save, for the next to be tried
+WORTHWHILE = 1e-3  # the share of the cost that one memory must save, for the next to be tried
 
 
 class Tuning(NamedTuple):
@@ -42,7 +42,7 @@ def advanced(entrant: Entrant, tuning: Tuning, found: Costs, horizon: int) -> Tu
     if tuning.stage == Stage.WIDEN:
         return Tuning(Stage.FINAL, finalists(entrant, known), np.full(len(known), np.inf))
     pending = _beside_the_winner(entrant, known, horizon) & np.isinf(known)
-    gains = found.min() + _WORTHWHILE * abs(found.min()) < tuning.costs.min()
+    gains = found.min() + WORTHWHILE * abs(found.min()) < tuning.costs.min()
     return Tuning(Stage.CLIMB if gains and pending.any() else Stage.DONE, pending, known)
 
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from jonc import checks
+from jonc import checks, limits
 from jonc.controllers.controller import Controller
 from jonc.controllers.domains import Leaves, Selection, Where, with_leaves
 from jonc.controllers.suitability import require_suited
@@ -80,6 +80,7 @@ def sensitivity(
     require_suited(controller, setup_of(scenario), scenario.costs)
     checks.require_concrete("sensitivity", scenario, controller, key)
     selection, trials = Selection(controller, where), checks.count("trials", trials, least=2)
+    limits.require_trials(trials)
     check_objective(objective, trials)
     own_units = dict.fromkeys(selection.chosen)  # with no domain, a free leaf is the leaf itself
     task = Task.of(rechecked(scenario), controller, own_units, checks.random_key(key), metric, False)
@@ -124,7 +125,9 @@ def _jackknifed(task: Task, objective: Objective, trials: int) -> tuple[Array, L
         kept = np.arange(trials) % groups != column - 1
         weights[kept, column] = weighed(values[kept])
     slopes = dispatch.run(task.work(_weighted, weights, trials, summed))[1]
-    errors = jax.tree.map(lambda each: np.sqrt(groups - 1) * each[1:].std(axis=0), slopes)
+    errors = jax.tree.map(
+        lambda each: (np.sqrt(groups - 1) * np.std(each[1:].astype(float), axis=0)).astype(each.dtype), slopes
+    )
     return status, jax.tree.map(lambda each: each[0], slopes), errors
 
 

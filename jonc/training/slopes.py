@@ -3,6 +3,7 @@
 Chunks stay independent, since a first pass over the trials finds the objective's slope in each trial's value.
 """
 
+import functools
 import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -24,6 +25,7 @@ from jonc.simulation.scenario import Scenario
 from jonc.training.objectives import Objective
 
 Estimator = Callable[[Leaves, PRNGKeyArray], tuple[Array, Leaves]]  # (free, key) -> (objective, gradient)
+MOST_LEFT_OUT = 0.5  # of the trials. Beyond that, the rest are no sample of the objective.
 
 
 class Task(NamedTuple):
@@ -70,24 +72,35 @@ def values_as_work(task: Task, trials: int) -> Work:
     return task.work(_values, None, trials, summed)
 
 
-def pathwise(task: Task, objective: Objective | None, trials: int, scale: float) -> Estimator:
-    """The objective over `scale`, differentiated through each rollout."""
-    if objective is None:
-        slopes = dispatch.repeated(work := slopes_as_work(task, trials, scale))
-        return lambda free, key: slopes((task._replace(free=free, key=key), work.shared[1]))[1]
-    values = dispatch.repeated(values_as_work(task, trials))
-    slopes = dispatch.repeated(task.work(_weighted_slopes, jnp.zeros(trials), trials, summed))
-    weighed = jax.jit(jax.value_and_grad(lambda values: objective(values) / scale))
+class Pathwise:
+    """An `Estimator` of the objective over `scale`, differentiated through each rollout.
 
-    def estimate(free: Leaves, key: PRNGKeyArray) -> tuple[Array, Leaves]:
-        now = task._replace(free=free, key=key)
-        value, weights = weighed(values((now, None))[0][0])
-        return value, slopes((now, weights))[1][1]
+    One gradient of the weighted sum is quickest. Once that has not been finite, each trial gets its own, so that
+    the few whose gradient is not finite can be left out.
+    """
 
-    return estimate
+    def __init__(self, task: Task, objective: Objective | None, trials: int, scale: float) -> None:
+        self.task, self.trials, self.left_out = task, trials, 0
+        self.weights = checks.held(1 / (trials * scale)) if objective is None else jnp.zeros(trials)
+        self.program = functools.cache(lambda f: dispatch.repeated(task.work(f, self.weights, trials, summed)))
+        self.weighed = objective and jax.jit(jax.value_and_grad(lambda values: objective(values) / scale))
+
+    def __call__(self, free: Leaves, key: PRNGKeyArray) -> tuple[Array, Leaves]:
+        now = self.task._replace(free=free, key=key)
+        value, weights = (
+            self.weighed(self.program(_values)((now, self.weights))[0][0]) if self.weighed else (None, self.weights)
+        )
+        if not self.left_out:
+            total, gradient = self.program(_weighted_slopes)((now, weights))[1]
+            if not np.isfinite(total) or all(np.isfinite(each).all() for each in gradient.values()):
+                return total if value is None else value, gradient
+        total, gradient, failed = self.program(_finite_slopes)((now, weights))[1]
+        self.left_out += int(failed) * bool(np.isfinite(total))
+        factor = self.trials / (self.trials - int(failed)) if failed <= MOST_LEFT_OUT * self.trials else np.nan
+        return total if value is None else value, jax.tree.map(lambda each: factor * each, gradient)
 
 
-def _values(shared: tuple[Task, None], numbers: Array, live: Array) -> tuple[tuple[Array, Array], None]:
+def _values(shared: tuple[Task, Any], numbers: Array, live: Array) -> tuple[tuple[Array, Array], None]:
     task = shared[0]
     controller = rebuilt(task.controller, task.chosen, task.free)
     return over_trials(lambda number: task.outcome(controller, number, False))(numbers), None
@@ -104,6 +117,25 @@ def _weighted_slopes(shared: tuple[Task, Array], numbers: Array, live: Array) ->
         return (values * weights[numbers]).sum() if weights.ndim else values.sum() * weights
 
     return None, jax.value_and_grad(share)(task.free)
+
+
+def _finite_slopes(shared: tuple[Task, Array], numbers: Array, live: Array) -> tuple[None, tuple]:
+    task, weights = shared
+
+    def own(number: Array) -> tuple[Array, Leaves, Array]:
+        def value(free: Leaves) -> Float[Array, ""]:
+            return task.outcome(rebuilt(task.controller, task.chosen, free), number, True)[0]
+
+        found, gradient = jax.value_and_grad(value)(task.free)
+        finite = jnp.array([jnp.isfinite(each).all() for each in gradient.values()]).all()
+        return found, jax.tree.map(lambda each: jnp.where(finite, each, 0), gradient), ~finite
+
+    (values, gradients, failed), shares = (
+        over_trials(own)(numbers),
+        live * (weights[numbers] if weights.ndim else weights),
+    )
+    sums = jax.tree.map(lambda each: jnp.tensordot(shares, each, 1, precision="highest"), (values, gradients))
+    return None, (*sums, (failed & live).sum())
 
 
 def summed(first: Any, second: Any) -> Any:

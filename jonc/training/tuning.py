@@ -12,7 +12,7 @@ import numpy as np
 import optax
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
-from jonc import checks
+from jonc import checks, limits
 from jonc.controllers.controller import Controller
 from jonc.controllers.domains import Leaves, Selection, Where, rebuilt, unconstrained
 from jonc.controllers.policy import Policy
@@ -25,7 +25,7 @@ from jonc.simulation.scenario import Scenario, setup_of
 from jonc.status import Status
 from jonc.training.objectives import Objective, check_objective
 from jonc.training.sensitivities import check_gradient
-from jonc.training.slopes import Task, one_number, pathwise
+from jonc.training.slopes import Pathwise, Task, one_number
 from jonc.training.smoothing import smoothed, widths
 from jonc.training.stability import certified, within_limits
 
@@ -94,7 +94,7 @@ def tune(
     result is never worse there than the start. Ctrl-C ends the descent, and returns the best so far.
 
     Positive settings move on a log scale, and a discount on a logit scale. Gains stay stable, and a bank's gains keep
-    the limits that the bank was given.
+    the limits that the bank was given. A trial whose gradient is not finite is left out of its step, with a warning.
 
     Args:
         scenario: The problem, or several. For several, the mean of their objectives is lowered.
@@ -117,7 +117,7 @@ def tune(
         The `.controller`, its held-out `.cost_before` and `.cost_after`, and the training `.history`.
 
     Raises:
-        ValueError: If `where` picks nothing that can be tuned, or the first cost or gradient is not finite.
+        ValueError: If `where` picks nothing that can be tuned, the first cost is not finite, or most gradients are not.
 
     Examples:
         >>> system, costs = jonc.LinearSystem([[0.0]], [[1.0]]), jonc.Quadratic([[1]], 2)
@@ -128,6 +128,8 @@ def tune(
     """
     goal = _Goal(_scenarios(scenario, controller), metric, objective)
     steps, trials = checks.count("steps", steps), checks.count("trials", trials)
+    limits.require_trials(trials)
+    limits.require_at_most("The number of steps", steps, limits.HORIZON)
     check_objective(objective, trials)
     selection = Selection(controller, where)
     selection.require_inside(controller)
@@ -145,7 +147,7 @@ def tune(
     scale = abs(before) or 1
     tasks = [Task.of(each, controller, chosen, training, metric, checkpoint) for each in goal.scenarios]
     estimators = [
-        pathwise(task, objective, trials, scale) if sigma is None else smoothed(task, objective, trials, scale, sigma)
+        Pathwise(task, objective, trials, scale) if sigma is None else smoothed(task, objective, trials, scale, sigma)
         for task in tasks
     ]
 
@@ -166,7 +168,7 @@ def tune(
     key_of = jax.jit(jax.random.fold_in)
     now = _Descent(free, free, rule.init(free), jnp.int32(0), (jnp.full((), jnp.inf, float), free))
     with contextlib.suppress(KeyboardInterrupt), progress_bar("Tuning", steps, shown=progress) as advance:
-        for step in range(steps):  # only the first step, and a gain's certificate, make the host wait
+        for step in range(steps):
             its_key = key_of(training, step)
             estimates = [estimate(now.free, its_key) for estimate in estimators]
             if step == 0 and np.isfinite(estimates[0][0]):
@@ -180,6 +182,12 @@ def tune(
             advance(1)
     if (skipped := len(history) - int(now.taken)) > 0:
         warnings.warn(f"{skipped} of {steps} steps met a cost or a gradient that is not finite.", stacklevel=2)
+    if left_out := sum(getattr(each, "left_out", 0) for each in estimators):
+        warnings.warn(
+            f"In {left_out:,} of {len(history) * trials * len(tasks):,} trials the gradient was not finite, so it was "
+            "left out. Look for a square root or a norm at 0. The held-out costs count every trial.",
+            stacklevel=2,
+        )
 
     best, after = controller, before
     with contextlib.suppress(KeyboardInterrupt), warnings.catch_warnings(action="ignore", category=RuntimeWarning):

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jonc import checks
+from jonc import checks, limits
 from jonc.checks import Numbers
 from jonc.controllers.controller import Controller
 from jonc.controllers.suitability import expected_setup, require_suited
@@ -110,10 +110,14 @@ def worst_case(
         checks.require_type("costs", costs, Costs, "a jonc.Quadratic or a jonc.Cost")
         if horizon is None and costs.horizon is None:
             raise TypeError("The costs are the same at every step, so give horizon= or disturbances= to start from.")
-        disturbances = np.zeros((checks.count("horizon", costs.horizon if horizon is None else horizon), len(x1)))
+        length = checks.count("horizon", costs.horizon if horizon is None else horizon)
+        _require_room(system, length, starts)
+        disturbances = np.zeros((length, len(x1)))
     stream = recorded_stream(system, costs, disturbances)
     if horizon not in (None, stream.horizon):
         raise ValueError(f"The horizons disagree: horizon is {horizon}, and the disturbances have {stream.horizon}.")
+    _require_room(system, stream.horizon, starts)
+    limits.require_at_most("The number of steps", checks.count("steps", steps), limits.SPAN)
     conditions = Conditions(x1, u0, noise, plant, state_limits, forecast, delay).checked(system, stream.horizon)
     require_suited(controller, expected_setup(system, conditions, stream.horizon, blank_step(costs)), costs)
     if over not in ("disturbances", "targets"):
@@ -131,6 +135,11 @@ def worst_case(
     run = simulate(system, controller, stream, conditions, key)
     warn_about(run.status)
     return WorstCase(stream.costs, jnp.asarray(stream.disturbances), run.total_cost, history, run.violation)
+
+
+def _require_room(system: LinearSystem, horizon: int, starts: int) -> None:
+    floats = 8 * checks.count("starts", starts) * horizon * sum(system.B.shape)
+    limits.require_room(f"a search of {horizon:,} steps from {starts:,} starts", floats, "Use fewer of either.")
 
 
 class _EachStep(ConvexSet):

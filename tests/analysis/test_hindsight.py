@@ -1,10 +1,15 @@
+import dataclasses
+
 import cvxpy as cp
+import equinox as eqx
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jonc
 from tests import reference
-from tests.support import U, problem
+from tests.support import KEY, U, problem, small_scenario
 
 
 def cvxpy_cost(data, policy, linear):
@@ -61,3 +66,29 @@ def test_the_best_steady_state_matches_a_numpy_loop(within, size):
         np.r_[best.offset, best.state, best.costs, best.cost], np.r_[offset, z, costs, sum(costs)]
     )
     assert best.gain_index == index
+
+
+@pytest.mark.usefixtures("float32")
+def test_a_replaced_plant_is_checked_against_the_bank():
+    scenario, lqr = dataclasses.replace(small_scenario(5), plant=problem().system), jonc.LQR(problem().system)
+
+    def run(factor):
+        moved = eqx.tree_at(lambda s: s.plant.A, scenario, factor * scenario.plant.A)
+        return jonc.monte_carlo(moved, lqr, trials=2, key=KEY, metrics={"regret": jonc.regret}).status
+
+    assert not run(1.01).any()
+    with pytest.raises(ValueError, match="not certified"):
+        run(3.0)
+    assert jax.jit(run)(3.0).tolist() == [jonc.Status.UNCERTIFIED] * 2 and not jax.jit(run)(1.01).any()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("metric", [jonc.regret, eqx.filter_jit(jonc.regret_curve)])
+@pytest.mark.usefixtures("float32")
+def test_regret_reports_an_inexact_benchmark(metric):
+    kinked = jonc.Cost(lambda x, u, p: jnp.abs(x - 0.3).sum(), convex=True)
+    scenario, lqr = dataclasses.replace(small_scenario(5), costs=kinked), jonc.LQR(problem().system)
+    assert not jonc.monte_carlo(scenario, lqr, trials=4, key=KEY).status.any()
+    with pytest.warns(RuntimeWarning, match="gap above"):
+        result = jonc.monte_carlo(scenario, lqr, trials=4, key=KEY, metrics={"regret": metric})
+    assert (result.status & jonc.Status.INEXACT).any()

@@ -90,15 +90,28 @@ def outcome(build, p):
         return jonc.rollout(system, controller, p.costs, p.w, key=KEY, noise=noise)
 
 
-@pytest.mark.parametrize("name", DESIGNS)
-@settings(max_examples=10, phases=[Phase.generate])
-@given(st.integers(0, 2**16), st.sampled_from([1e4, 1e9, 1e20, np.inf]))
-def test_the_cost_is_the_same_in_any_units_and_for_any_far_limit(name, seed, far):
+def in_other_units(name, seed, far):
     (alike, build), rng = DESIGNS[name], np.random.default_rng([seed, 1])
     D, E, F = (10 ** rng.uniform(-6, 6, size) for size in (N, M, 2))
     D, E = (np.full(N, D[0]) if alike else D), (np.full(M, E[0]) if alike == ALL_ALIKE else E)
-    expected = outcome(build, problem(seed, np.ones(N), np.ones(M), np.ones(2), 300.0))
     with jax.enable_x64(False):
-        found = outcome(build, problem(seed, D, E, F, far))
-    assert found.status in (0, jonc.Status.INEXACT) and expected.status == 0  # a gap may be too wide to certify
+        return outcome(build, problem(seed, D, E, F, far))
+
+
+FAR = [1e4, 1e9, 1e20, np.inf]
+# Its oracle certifies each gap, and float32 cannot always do so for inputs whose units lie many orders apart.
+MAY_BE_INEXACT = "BatchFTPL, unperturbed"
+
+
+@pytest.mark.parametrize("name", DESIGNS)
+@settings(max_examples=10, phases=[Phase.generate])
+@given(st.integers(0, 2**16), st.sampled_from(FAR))
+def test_the_cost_is_the_same_in_any_units_and_for_any_far_limit(name, seed, far):
+    expected = outcome(DESIGNS[name][1], problem(seed, np.ones(N), np.ones(M), np.ones(2), 300.0))
+    found = in_other_units(name, seed, far)
+    assert found.status in (0, jonc.Status.INEXACT * (name == MAY_BE_INEXACT)) and expected.status == 0
     assert float(found.total_cost) == pytest.approx(float(expected.total_cost), rel=5e-3 if name == "Safe" else 1e-3)
+
+
+def test_a_gap_is_left_uncertified_at_most_once_in_a_hundred():
+    assert np.mean([in_other_units(MAY_BE_INEXACT, seed, FAR[seed % 4]).status != 0 for seed in range(1000)]) <= 0.01

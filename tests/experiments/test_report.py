@@ -1,13 +1,15 @@
 """Metrics, what a trial drew, the report and its replay."""
 
+import itertools
 import shutil
 
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 
 import jonc
-from jonc.experiments.report import as_latex
+from jonc.experiments.report import as_latex, with_interval
 from tests.commands import jonc_here
 from tests.support import ROOT
 
@@ -97,3 +99,51 @@ def test_a_name_stays_text_in_latex():
     assert row.startswith(
         r"{[}a] 5\% \& \$x\_1\textasciicircum{}2\$ \textbackslash{}input\{b\} -{}- & 2.00 $\pm$ 12.71"
     )
+
+
+@pytest.mark.parametrize(
+    "names", itertools.permutations(["hit", "hit_low", "cost_low", "cost_quality", "trials_ci"], 3)
+)
+def test_no_metrics_name_changes_how_another_column_is_printed(names):
+    values = {name: np.full(4, True) if name == "hit" else np.full(4, 7.0 + k) for k, name in enumerate(names)}
+    data = {"total_cost": np.ones(4), "status": np.zeros(4, int), "saturation": np.zeros(4)} | values
+    text = as_latex(jonc.summarise(xr.Dataset({name: ("trial", x) for name, x in data.items()})))
+    head, row = (text.replace("\\", "").replace("metric.", "").splitlines()[k].strip().split(" & ") for k in (3, 5))
+    expected = {
+        name: "1.00 (0.398 to 1.00)" if name == "hit" else f"{x[0]:.2f} $pm$ 0.00" for name, x in values.items()
+    }
+    assert dict(zip(head[3:], row[3:], strict=True)) == expected and row[1] == "1.00 $pm$ 0.00"
+
+
+def test_a_printed_interval_is_short_and_reads_back():
+    rng = np.random.default_rng(0)
+    for mean, share in zip(
+        rng.choice([-1, 1], 2000) * 10 ** rng.uniform(-12, 15, 2000), 10 ** rng.uniform(-6, 3, 2000), strict=True
+    ):
+        text, half = with_interval(mean, share * abs(mean)), share * abs(mean)
+        value, width = (float(part.replace(",", "")) for part in text.split(" ± "))
+        assert (
+            len(text) < 32 and abs(value - mean) <= min(0.51 * half, 0.005 * abs(mean)) and 0.6 < width / half < 1.4
+        ), text
+    assert with_interval(123.4, 0.4) == "123.4 ± 0.4" and with_interval(5, 1e150) == "5.00 ± 1.0e+150"
+
+
+def test_tuning_tables_in_another_order_share_one_choice_rightly(tmp_path, capsys):
+    tables = "kp = [0.1, 0.7], ki = [0.0, 0.3]", "ki = [0.0, 0.3], kp = [0.1, 0.7]"
+    (tmp_path / "e.toml").write_text(
+        """format = 1
+horizon = 30
+trials = 4
+benchmarks = []
+plant = { A = [[0.8]], B = [[1]], time = "discrete", limits = { low = -0.5, high = 0.5 } }
+bank = { gains = [[[0]]] }
+costs = { target = 0, R = 0.1 }
+disturbances = { kind = "gaussian", std = 0.8 }
+controllers.set = { kind = "pid", kp = 0.7, ki = 0.0 }
+"""
+        + "".join(f'controllers.c{k} = {{ kind = "pid", tune = {{ {table} }} }}\n' for k, table in enumerate(tables))
+    )
+    assert not jonc_here("run", tmp_path / "e.toml", "--out", tmp_path / "out")
+    results = jonc.load_results(tmp_path / "out")
+    assert results["settings"].values.tolist()[1:] == ["ki=0.0, kp=0.7"] * 2
+    np.testing.assert_allclose(results["total_cost"][1:], [results["total_cost"][0]] * 2, rtol=1e-5)

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 import scipy.special
+import scipy.stats
 
 import jonc
 from tests import reference
@@ -35,3 +36,9 @@ def test_the_ready_made_costs_match_their_formulas():
 def test_bad_input_names_its_cause(build, message):
     with pytest.raises(ValueError, match=message):
         build()
+
+
+@pytest.mark.usefixtures("float32")
+def test_a_weight_is_judged_row_by_row():
+    with pytest.raises(ValueError, match="semidefinite"):
+        jonc.Quadratic(np.diag([1e12, -1]), 0)

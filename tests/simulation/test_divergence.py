@@ -146,3 +146,14 @@ def test_the_summary_warns_when_a_few_trials_make_most_of_a_mean(trials, outlier
         warnings.simplefilter("always")
         jonc.summarise({"wild": result})
     assert ["controller wild" in str(each.message) for each in seen] == [True] * bool(outliers)
+
+
+@pytest.mark.parametrize("unit", [1e-9, 1, 1e16])
+@pytest.mark.parametrize(("growth", "status"), [(1.03, jonc.Status.DIVERGED), (-1.03, jonc.Status.DIVERGED), (1, 0)])
+@pytest.mark.usefixtures("float32")
+def test_divergence_is_judged_on_the_runs_own_scale(growth, status, unit):
+    model, plant = jonc.LinearSystem([[0.5]], [[1]]), jonc.LinearSystem([[growth]], [[1]])
+    costs = jonc.smooth_absolute(0, weight=1 / unit) if unit == 1 else jonc.Quadratic([[unit**-2]], 0)
+    with warnings.catch_warnings(action="ignore"):
+        run = jonc.rollout(model, jonc.Affine([[0]]), costs, np.full((800, 1), unit), x1=[unit], plant=plant)
+    assert run.status == status and np.isfinite(run.total_cost)

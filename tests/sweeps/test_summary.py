@@ -1,4 +1,6 @@
-"""Each kind of interval covers its true value in about 95 of 100 samples."""
+"""Each kind of interval covers its true value in about 95 of 100 samples, or a warning says that it may not."""
+
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -63,3 +65,52 @@ def test_results_of_monte_carlo_give_the_table_of_a_sweep():
     assert jonc.summarise(results["first"])["worst_trial"].item() == results["first"].total_cost.argmax()
     fewer = jonc.monte_carlo(scenario, laws["first"], trials=3, key=KEY)
     assert jonc.summarise(results | {"fewer": fewer})["trials"].tolist() == [6, 6, 3]
+
+
+SKEWED = scipy.stats.lognorm(1), scipy.stats.lognorm(1.25), scipy.stats.gamma(0.3), scipy.stats.pareto(3)
+
+
+@pytest.mark.filterwarnings("ignore:.*a few trials make most")
+@pytest.mark.parametrize("law", [*SKEWED, scipy.stats.uniform(), scipy.stats.weibull_max(1)])
+def test_200_skewed_trials_are_covered_92_times_in_100(law):
+    cost = law.rvs((2 * SAMPLES, 200), np.random.default_rng(1))
+    table = jonc.summarise(samples(cost, gain=-cost), quantiles=[0.5, 0.9, 0.95])
+    covered = {
+        name: abs(table[name] - x) <= table[f"{name}_ci"] for name, x in [("cost", law.mean()), ("gain", -law.mean())]
+    }
+    for percent in (50, 90, 95):
+        q = law.ppf(percent / 100)
+        for name, truth in {f"cost_q{percent}": q, f"cost_cvar{percent}": law.expect(lb=q, conditional=True)}.items():
+            covered[name] = (table[f"{name}_low"] <= truth) & (truth <= table[f"{name}_high"])
+    pairs = (
+        samples(np.stack([0 * cost, cost], 1).reshape(-1, 200))
+        .coarsen(controller=2)
+        .construct(controller=("point", "controller"))
+    )
+    excess = jonc.summarise(pairs).xs(1, level="controller")
+    covered["excess"] = abs(excess["excess"] - law.mean()) <= excess["excess_ci"] if law.mean() > 0 else covered["cost"]
+    assert all(0.92 <= each.mean() <= 0.995 for each in covered.values()), {k: x.mean() for k, x in covered.items()}
+
+
+@pytest.mark.parametrize("spread", [1.5, 2, 3])
+def test_a_wilder_law_is_covered_or_warned_of(spread):
+    law, honest = scipy.stats.lognorm(spread), []
+    for metric in law.rvs((150, 1, 200), np.random.default_rng(2)):
+        with warnings.catch_warnings(record=True, action="always") as said:
+            row = jonc.summarise(samples(np.ones((1, 200)), peak=metric)).iloc[0]
+        honest.append(abs(row["peak"] - law.mean()) <= row["peak_ci"] or "too few" in str([x.message for x in said]))
+    assert np.mean(honest) >= 0.92
+
+
+@pytest.mark.parametrize("trials", [1, 20, 21, 39, 40, 199])
+def test_a_short_tail_is_warned_of_and_its_interval_is_of_a_readable_size(trials):
+    with pytest.warns(UserWarning, match="too few .* needs 200"):
+        row = jonc.summarise(samples(np.random.default_rng(0).normal(50, 5, (1, trials))), quantiles=[0.95]).iloc[0]
+    assert row["cost_cvar95_ci"] == np.inf if trials < 40 else row["cost_cvar95_low"] < row["cost_cvar95"] < 100
+
+
+@pytest.mark.parametrize("order", [[0, 1, 2], [2, 1, 0], [1, 2, 0]])
+def test_the_best_is_the_cheapest_once_each_has_diverged(order):
+    status = np.arange(10) < np.array([[1], [3], [10]])
+    table = jonc.summarise(samples(np.repeat([[50.0], [10], [1]], 10, 1)[order], status=1 * status[order]))
+    np.testing.assert_array_equal(table["excess"], np.array([40, 0, np.nan])[order])

@@ -292,3 +292,35 @@ def test_gaps_reaches_lqr_from_a_poor_gain_and_follows_a_plant_that_changes():
         P = scipy.linalg.solve_discrete_are(a, 1, 1, 1)
         best = jonc.rollout(system, jonc.Affine(a * P / (1 + P)), costs, w, plant=plant)
         assert run.costs[late].mean() < 1.02 * best.costs[late].mean()
+
+
+@pytest.mark.parametrize("objective", [None, jonc.cvar(0.5)], ids=["mean", "tail"])
+def test_trials_whose_gradient_is_nan_are_left_out_unless_they_are_most(objective):
+    def tuned(dry):
+        def metric(trial):  # a root at 0, in the trials whose first disturbance is low
+            u = trial.run.inputs[0, 0]
+            return (u - 2) ** 2 + 0 * jnp.sqrt(jnp.maximum(u**2 + 1, 0) * (trial.disturbances[0, 0] > dry))
+
+        noise = jonc.signals.uniform(0, 1, shape=1)
+        scenario = jonc.Scenario(
+            jonc.LinearSystem([[0]], [[1]]), costs=jonc.Quadratic([[1]], 0), disturbances=noise, horizon=2
+        )
+        options = {"key": KEY, "metric": metric, "objective": objective, "progress": False}
+        return jonc.tune(scenario, jonc.Affine([[0]]), lambda c: c.offset, **options).controller.offset[0]
+
+    with pytest.warns(UserWarning, match=r"In [3-9]\d\d of 6,400 trials the gradient was not finite"):
+        assert float(tuned(0.1)) == pytest.approx(2, abs=0.05)
+    with pytest.raises(ValueError, match="not finite"):
+        tuned(0.9)
+
+
+@pytest.mark.parametrize("way", [{}, {"objective": jonc.cvar(0.3)}, {"smoothing": 0.1}], ids=["mean", "tail", "pairs"])
+def test_a_slopes_error_scales_with_the_cost(way, float32):
+    def error(weight):
+        noise, law = jonc.signals.gaussian(shape=1), jonc.Affine([[0.2]], 0.3)
+        scenario = jonc.Scenario(
+            jonc.LinearSystem([[0.5]], [[1]]), costs=jonc.Quadratic([[weight]], 0), disturbances=noise, horizon=10
+        )
+        return float(jonc.sensitivity(scenario, law, lambda c: c.offset, key=KEY, trials=256, **way).error[0]) / weight
+
+    np.testing.assert_allclose([error(weight) for weight in (1e-24, 1e18, 1e30)], error(1.0), rtol=1e-3)
