@@ -6,8 +6,8 @@ from jaxtyping import Array, Float
 
 from jonc import checks
 from jonc.checks import Numbers
-from jonc.numerics.linalg import diagonal, matmul
-from jonc.numerics.solvers import solve_semidefinite
+from jonc.numerics.linalg import diagonal, epsilon, matmul, norm, ratio, safe_sqrt
+from jonc.numerics.solvers import solve
 from jonc.problem.costs import Quadratic
 from jonc.problem.plant import Plant, dynamics_of
 from jonc.simulation.monte_carlo import Trial
@@ -36,14 +36,17 @@ def settling_time(
         return _last_outside((path - costs.target)[:, columns], width)
     errors, C = (path - costs.target) * (diagonal(costs.Q) > 0), trial.scenario.system.C
     Q = costs.Q.reshape(-1, *costs.Q.shape[-2:]).mean(axis=0)
-    seen = solve_semidefinite(Q + Q.T, Q + Q.T)  # it drops the part of an error that costs nothing
-    blind = ((diagonal(seen) < 0.5) & (diagonal(Q) > 0)).any()
-    errors = jnp.where(blind, matmul(errors, seen.T), errors)
+    unit = ratio(1.0, safe_sqrt(diagonal(Q)))
+    Q = (Q + Q.T) / 2 * unit * unit[:, None]
+    weighed = solve(Q + epsilon() ** 0.5 * jnp.eye(len(Q)), Q)  # the projection on the errors that cost something
+    blind = diagonal(weighed).sum() < (unit > 0).sum() - 0.5
+    errors, raw = jnp.where(blind, matmul(ratio(errors, unit), weighed) * unit, errors), errors
     size = 1 if width is None else width.size
     if C is None or size not in (1, len(C)):
         return _last_outside(errors, width)
-    on_outputs = _last_outside(matmul(errors, C.T), width)
-    return jnp.where(blind, on_outputs, _last_outside(errors, width)) if size in (1, len(Q)) else on_outputs
+    on_outputs, rows = _last_outside(matmul(raw, C.T), width), C * unit
+    is_on_outputs = blind & (norm(rows - matmul(rows, weighed)) <= 0.1 * norm(rows)).all()
+    return jnp.where(is_on_outputs, on_outputs, _last_outside(errors, width)) if size in (1, len(Q)) else on_outputs
 
 
 def _last_outside(errors: Float[Array, "T n"], band: Array | None) -> Float[Array, ""]:

@@ -88,12 +88,12 @@ def _least_so_far(scenario: Scenario, key: PRNGKeyArray, against: Benchmark, ste
         costs, inexact = running_least(
             system, scenario.bank.gains[: None if against == "Z" else 1], scenario.offsets, stream
         )
-        return costs[steps - 1], _doubts(scenario, against, flag(inexact, Status.INEXACT))
+        return costs[steps - 1], _benchmark_status(scenario, against, flag(inexact, Status.INEXACT))
     each, w = stream.arrays()
 
     def of_first(_: None, count: Int[Array, ""]) -> tuple[None, tuple[Array, Array]]:
         best = _best(scenario, key, against, Stream(_ended(each, jnp.arange(len(w)) < count), w, len(w)))
-        return None, (best.cost, _doubts(scenario, against, best.status))
+        return None, (best.cost, _benchmark_status(scenario, against, best.status))
 
     least, flags = loops.scan(of_first, None, jnp.asarray(steps))[1]
     return least, flags.max()
@@ -112,14 +112,14 @@ def _if_counted(fn: Any, x: Array, u: Array, params: tuple) -> Float[Array, ""]:
 
 def _best_for(trial: Trial, against: Benchmark) -> BestSteadyState | BestPolicy:
     def flags(trial: Trial) -> Int[Array, ""]:
-        return _doubts(trial.scenario, against, _best(trial.scenario, trial.key, against).status)
+        return _benchmark_status(trial.scenario, against, _best(trial.scenario, trial.key, against).status)
 
     best = _best(trial.scenario, trial.key, against)
-    report(trial, _doubts(trial.scenario, against, best.status), flags)
+    report(trial, _benchmark_status(trial.scenario, against, best.status), flags)
     return best
 
 
-def _doubts(scenario: Scenario, against: Benchmark, status: Int[ArrayLike, ""]) -> Int[Array, ""]:
+def _benchmark_status(scenario: Scenario, against: Benchmark, status: Int[ArrayLike, ""]) -> Int[Array, ""]:
     """Whether the benchmark's oracle was inexact, or its bank does not suit a plant that could not be read."""
     inexact, plant = jnp.asarray(status) & int(Status.INEXACT), scenario.plant or scenario.system
     if against not in ("Z", "X", "dac") or scenario._bank_suits_plant:
@@ -169,7 +169,7 @@ def benchmark_costs(
             so_far, flags = _least_so_far(scenario, key, name, marks)
             return best.cost, flags, so_far
         so_far = jnp.zeros(0) if marks is None else jnp.cumsum(best.costs)[marks - 1]
-        return best.cost, _doubts(scenario, name, best.status), so_far
+        return best.cost, _benchmark_status(scenario, name, best.status), so_far
 
     if {"Z", "X"} <= set(names):  # one program serves both: X is Z for a bank that holds only copies of the base gain
         assert scenario.bank is not None

@@ -103,7 +103,8 @@ def best_of_stream(
         return (disturbed, memory.add(t, translated, origin, 1.0), at_origin.add(translated(at_rest, origin))), None
 
     def close(carry: tuple) -> tuple:
-        return carry[0], carry[1].close_batch(origin, 1.0), carry[2]
+        disturbed, memory, at_origin = carry
+        return disturbed, memory.close_batch(origin, 1.0), at_origin
 
     quadratic = isinstance(stream.costs, Quadratic)
     first = at_rest, empty_memory(subspace, blank_step(stream.costs), stream.horizon), RunningSum.zeros_like(origin[0])

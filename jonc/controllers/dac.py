@@ -113,9 +113,9 @@ class DAC(AroundGain):
     def init(self, setup: Setup, key: PRNGKeyArray) -> _State:
         system, (M, N) = setup.system, self.gain.shape
         loop = system.closed_loop(self.gain)
-        _, echoes = loops.scan(lambda power, _: (matmul(loop, power), power), jnp.eye(N), length=self.memory)
+        _, powers = loops.scan(lambda power, _: (matmul(loop, power), power), jnp.eye(N), length=self.memory)
         policy = self._project(Policy(jnp.zeros((self.memory, M, N)), jnp.zeros(M)))
-        lags = no_past(echoes, matmul(echoes, system.B))
+        lags = no_past(powers, matmul(powers, system.B))
         return _State(system, steady_state_map(system, self.gain), lags, policy, self._rule().init(policy))
 
     def act(self, state: _State, x: Float[Array, " N"]) -> Float[Array, " M"]:

@@ -61,7 +61,7 @@ RATES = np.array([1, 1 / 2, 1 / 4, 1 / 16, 1 / 64, 1 / 256, 0])
 ODDS = np.where(RATES == 0, 100.0, 1.0)  # before any step, so that early noise is not chased
 SHRINKAGE = 256  # the ridge on δ, in steps' worth of curvature, so that a few steps do not decide 14 weights
 MOST_SAVING = 2  # that a disturbances' column may promise, as a multiple of what the largest of them costs
-PERIOD = 16  # steps between solves for δ, each of which takes about as long as a few steps
+PERIOD = 16  # steps between solves for δ. That saves time, and a δ from the very first steps can be vast.
 LEAST_RIDGE = 1000  # in units of rounding. The columns are nearly dependent, so a smaller ridge would be lost.
 
 
@@ -104,7 +104,7 @@ class _State(eqx.Module):
     correction: Float[Array, " 14"]  # δ
     idle: Float[Array, " N"]  # the state, had δ always been 0
     responses: Float[Array, "14 N"]  # what each column would have added to it
-    met: Float[Array, "N+M N+M"] | None  # the bound on the Hessians of a `Cost`
+    hessian_bound: Float[Array, "N+M N+M"] | None  # the bound on the Hessians of a `Cost`
     recent: _Sums  # since the last `replan`
     earlier: RunningSum[_Sums]
     leak: Float[Array, "N N"] | None
@@ -170,7 +170,7 @@ class ForecastLQR(Controller):
             correction=jnp.zeros(n),
             idle=setup.x1,
             responses=jnp.zeros((n, N)),
-            met=blank,
+            hessian_bound=blank,
             recent=zeros,
             earlier=RunningSum.zeros_like(zeros),
             leak=self._leak,
@@ -188,7 +188,11 @@ class ForecastLQR(Controller):
         preview = state.preview or Preview.blank(outlook, N, M)
         means = jnp.vstack([state.averages, state.sums.seen / jnp.maximum(state.sums.steps, 1)]).T
         slopes, w = dot(means[N:], state.trust[: len(RATES)]), dot(means[:N], state.trust[len(RATES) :])
-        slopes = slopes + matvec(state.mean_curvature().joint(), preview.point) if state.met is None else preview.slopes
+        slopes = (
+            slopes + matvec(state.mean_curvature().joint(), preview.point)
+            if state.hessian_bound is None
+            else preview.slopes
+        )
         preview = preview.told(outlook, design.kernel, w, slopes, state.t)
         return dataclasses.replace(state, design=design, preview=preview)
 
@@ -203,7 +207,7 @@ class ForecastLQR(Controller):
         hessian, gradient = earlier.value.hessian, earlier.value.gradient
         ridge = jnp.maximum(SHRINKAGE / jnp.maximum(earlier.value.steps, 1), LEAST_RIDGE * epsilon())
         sizes = diagonal(hessian)
-        raised, floor = ridge * sizes + _restraint((1 + ridge) * sizes, gradient), pivot_floor(sizes, len(gradient))
+        raised, floor = ridge * sizes + _extra_ridge((1 + ridge) * sizes, gradient), pivot_floor(sizes, len(gradient))
         correction = -solve_raised(hessian + jnp.eye(len(gradient)) * raised, gradient, floor)
         return dataclasses.replace(state, correction=correction, recent=recent, earlier=earlier)
 
@@ -213,7 +217,7 @@ class ForecastLQR(Controller):
     def update(self, state: _State, step: Step) -> _State:
         system, t, N = state.system, state.sums.steps + 1, len(step.x)
         w = step.next_x - system.step(step.x, step.u)
-        (stabilising, design), curvature, met, level, told = _modelled(state, step)
+        (stabilising, design), curvature, hessian_bound, level, told = _modelled(state, step)
 
         # With the correction δ, the state would be `idle + responsesᵀ δ`, and the input `idle_input + inputsᵀ δ`.
         idle_input = state.offset(state.trust) - matvec(state.design.gain, state.idle)
@@ -227,7 +231,7 @@ class ForecastLQR(Controller):
         rates = jnp.maximum(jnp.asarray(RATES[:-1], float), 1 / t)
         averages = state.averages + rates[:, None] * (seen - state.averages)
         disturbances, told = jnp.split(jnp.vstack([averages, (state.sums.seen + seen) / t]), [N], axis=1)
-        slopes = told if met is None else -matmul(told, curvature.joint())
+        slopes = told if hessian_bound is None else -matmul(told, curvature.joint())
         columns = jnp.vstack([matmul(slopes, design.from_slopes.T), matmul(disturbances, design.from_disturbance.T)])
         newest = jnp.vstack([jnp.broadcast_to(half[0], half.shape) for half in jnp.split(columns, 2)])
         errors = quadratic_form(design.curvature, newest - state.columns)
@@ -246,7 +250,7 @@ class ForecastLQR(Controller):
             trust=_trust(state.earlier.value.errors + recent.errors, t),
             idle=system.step(state.idle, idle_input, w),
             responses=responses,
-            met=met,
+            hessian_bound=hessian_bound,
             recent=recent,
         )
 
@@ -267,7 +271,7 @@ def _trust(errors: Float[Array, " 14"], t: Float[Array, ""]) -> Float[Array, " 1
     return jnp.concatenate([odds(half) for half in jnp.split(errors, 2)])
 
 
-def _restraint(sizes: Float[Array, " 14"], gradient: Float[Array, " 14"]) -> Float[Array, " 14"]:
+def _extra_ridge(sizes: Float[Array, " 14"], gradient: Float[Array, " 14"]) -> Float[Array, " 14"]:
     """A further ridge on the disturbances' columns, where one would save more than the disturbances cost.
 
     Such a fit is by chance, and its weights are large. Rounding and a wrong model give disturbances that follow the
@@ -287,21 +291,21 @@ def _modelled(state: _State, step: Step) -> tuple:
         return loops.cond(due, lambda: _designed(state, curvature()), lambda: (state.stabilising, state.design))
 
     own = cost.curvature(step.x, step.u)
-    if state.met is None or sums.level is None:
+    if state.hessian_bound is None or sums.level is None:
         slopes = jnp.concatenate(cost.gradient(jnp.zeros_like(step.x), jnp.zeros_like(step.u)))
         mean = design_for(lambda: jax.tree.map(lambda old, new: (old + new) / t, sums.curvature, own))
         return mean, own, None, None, slopes
-    met, slopes = covering(state.met, own.joint()), jnp.concatenate(cost.gradient(step.x, step.u))
+    hessian_bound, slopes = covering(state.hessian_bound, own.joint()), jnp.concatenate(cost.gradient(step.x, step.u))
     level = jnp.abs(cost(step.x, step.u))
     usual = jnp.maximum(level, (sums.level + level) / t)
-    stabilising, design = design_for(lambda: Curvature.of(bounded(met, slopes, usual), N))
+    stabilising, design = design_for(lambda: Curvature.of(bounded(hessian_bound, slopes, usual), N))
     assert design.inverse is not None
-    point, downhill = jnp.concatenate([step.x, step.u]), matvec(design.inverse, slopes)
-    descent = dot(slopes, downhill)
+    point, newton_step = jnp.concatenate([step.x, step.u]), matvec(design.inverse, slopes)
+    decrement = dot(slopes, newton_step)
     # The share of the assumed curvature that is here. It is never so small that the model promises more than the cost.
-    share = jnp.maximum(ratio(quadratic_form(own.joint(), downhill), descent), ratio(descent, 2 * level))
+    share = jnp.maximum(ratio(quadratic_form(own.joint(), newton_step), decrement), ratio(decrement, 2 * level))
     kept = jnp.where(t > 1, (1 - share).clip(0), 0) * (state.averages[0, N:] - point)
-    return (stabilising, design), design.assumed, met, level, point + kept - downhill / share.clip(1)
+    return (stabilising, design), design.assumed, hessian_bound, level, point + kept - newton_step / share.clip(1)
 
 
 def _designed(state: _State, cost: Curvature) -> tuple[Array, _Design]:
@@ -312,7 +316,7 @@ def _designed(state: _State, cost: Curvature) -> tuple[Array, _Design]:
     inverse = solve_semidefinite(R + effect + RIDGE * jnp.eye(M) * effect, jnp.eye(M))
     ahead = jnp.where(flat, 0, matmul(inverse, solve(jnp.eye(N) - system.closed_loop(gain), system.B).T))
     from_slopes = jnp.hstack([-ahead, matmul(ahead, gain.T) - jnp.where(flat, 0, inverse)])
-    assumed = (None, None) if state.met is None else (cost, solve_semidefinite(cost.joint(), jnp.eye(N + M)))
+    assumed = (None, None) if state.hessian_bound is None else (cost, solve_semidefinite(cost.joint(), jnp.eye(N + M)))
     if (told := state.design.kernel) is not None:
         told = kernel(system, gain, P, jnp.where(flat, 0, inverse), len(told))
     start = jnp.where(flat, state.stabilising, gain)  # of the next design. A flat cost's gain depends on units.

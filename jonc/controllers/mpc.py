@@ -21,7 +21,7 @@ from jonc import checks, limits
 from jonc.checks import Numbers
 from jonc.controllers import grids
 from jonc.controllers.controller import Controller, Setup, Step
-from jonc.controllers.credence import Trend
+from jonc.controllers.forecast_weights import Trend
 from jonc.controllers.quadratics import check_planner, first_design, leaking
 from jonc.gains import riccati
 from jonc.gains.lqr import weight_or_diagonal
@@ -217,8 +217,8 @@ class MPC(Controller):
         average = state.disturbance.toward(w, jnp.maximum(self.rate, 1 / (step.t + 1.0)))
         if told is not None and (forecast := state.outlook.disturbances) is not None:
             told = told._replace(trends=told.trends.after(jnp.stack([w, w - forecast[0]]), self.rate, step.t))
-        news: dict[str, Any] = {"x": step.next_x, "u": step.u, "t": step.t + 1, "disturbance": average, "told": told}
-        return _seen(dataclasses.replace(state, **news, cost=state.cost and Carried(step.cost)), step.cost)
+        changes: dict[str, Any] = {"x": step.next_x, "u": step.u, "t": step.t + 1, "disturbance": average, "told": told}
+        return _seen(dataclasses.replace(state, **changes, cost=state.cost and Carried(step.cost)), step.cost)
 
     def remodel(self, state: _State, system: LinearSystem) -> _State:
         gain = riccati.restabilised(system.A, system.B, state.gain)[0]
@@ -276,8 +276,8 @@ class MPC(Controller):
         found = nonlinear.improved(problem, guesses, rounds=self.rounds, steps=_STEPS, tolerance=tolerance)
         states, inputs = increments.lowered_path(found.path) if lifted else found.path
         path, feedback = loops.chosen(found.sound, ((states, inputs + centre), found.gains), (last, guesses[0].gains))
-        news: dict[str, Any] = {"gain": ending.gain, "operating": operating, "path": path, "feedback": feedback}
-        return dataclasses.replace(state, **news, solved=state.solved & found.sound)
+        changes: dict[str, Any] = {"gain": ending.gain, "operating": operating, "path": path, "feedback": feedback}
+        return dataclasses.replace(state, **changes, solved=state.solved & found.sound)
 
     def _in_changes(self, system: LinearSystem) -> bool:
         return system.rate_limits is not None or self.moves is not None

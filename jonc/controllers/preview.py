@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jonc.controllers.credence import Trust
+from jonc.controllers.forecast_weights import Trust
 from jonc.numerics import loops
 from jonc.numerics.linalg import dot, matmul
 from jonc.problem.forecast import Outlook
@@ -44,8 +44,8 @@ class Preview(NamedTuple):
         (x, u), trust, costs = jnp.split(self.point, [len(w)]), self.trust, outlook.costs
         total = jnp.zeros_like(u)
         if trust is not None and outlook.disturbances is not None:
-            trust = trust.told(news := outlook.disturbances - w, w, t)
-            total += _applied(kernel[..., : len(w)], trust.weights * news)
+            trust = trust.told(innovation := outlook.disturbances - w, w, t)
+            total += _applied(kernel[..., : len(w)], trust.weights * innovation)
         if costs is not None:
             ahead = jax.vmap(lambda i: jnp.concatenate(costs.at(i).gradient(x, u)))(jnp.arange(outlook.steps))
             total += _applied(kernel[..., len(w) :], ahead - slopes)

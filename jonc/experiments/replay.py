@@ -96,7 +96,10 @@ def _allowed(results: xr.Dataset, choices: list[str]) -> dict[str, np.ndarray]:
     for key, equals, value in (choice.partition("=") for choice in choices):
         if not equals:
             raise ValueError(f"--at takes a key of the grid and its value, as in --at horizon=100, but got {key!r}.")
-        dim = match("key of the grid", key.strip(), allowed)
+        short = key.strip().rpartition(".")[2]  # an axis has its key's last part, unless that is taken
+        dim = match(
+            "key of the grid", short if key.strip() not in allowed and short in allowed else key.strip(), allowed
+        )
         allowed[dim] = np.array([_position(dim, value.strip(), results[dim].values)])
     return allowed
 

@@ -39,7 +39,8 @@ enum {
   ${NAME}_NOT_STARTED = $NOT_STARTED /* No start has succeeded on this state, or another export saved it. */
 };
 
-/* What you tell the controller. Any field may change at any step. Matrices are stored row by row. */
+/* What you tell the controller. Any field may change at any step, and a start does not read the cost's. Matrices are
+ * stored row by row. In a sum of costs, a field that comes again in a later term ends in _2, _3 and so on. */
 typedef struct {
 $given
 } ${name}_given;

@@ -42,7 +42,7 @@ _GIVEN = {
     "applied": "the input that the plant got in the step that has just ended. Where it is NaN, that is the last u.",
     "outlook_disturbances": "the forecast disturbances, from now on. Under Centred, 0 is the operating point's.",
 }
-_QUADRATIC = {
+_PARTS = {
     "Q": "the weight on the state's error",
     "target": "the set point",
     "R": "the weight on the input",
@@ -50,6 +50,11 @@ _QUADRATIC = {
     "input_linear": "the price of the input",
     "constant": "the number that is added",
     "cross": "the weight on the state's error times the input",
+    "weight": "the weight on each state's loss",
+    "input_weight": "the weight on each input's square",
+    "width": "the loss's delta, smoothing or softness",
+    "low": "the lower end of the band",
+    "high": "the upper end of the band",
 }
 _STATE = {"t": "the step's number, from 0", "x": "the last readings", "u": "the last input"}
 
@@ -129,7 +134,7 @@ def export_c(
 
 def _free_paths(folder: Path, name: str) -> list[Path]:
     if not isinstance(name, str) or not re.fullmatch("[A-Za-z][A-Za-z0-9_]*", name) or name in _KEYWORDS.split():
-        raise ValueError(f"name must be a C identifier that begins with a letter, such as heater_2, but is {name!r}.")
+        raise ValueError(f"name must be a C identifier, such as heater_2, and no keyword, but is {name!r}.")
     if name.lower() in _HEADERS.split():
         raise ValueError(f"The name {name!r} would hide C's own {name}.h; choose another.")
     paths = [folder / template.replace("NAME", name) for template in _TEMPLATES]
@@ -153,6 +158,7 @@ def _words(name: str, controller: Controller, setup: Setup, step: TracedStep, fi
         lifetime = (
             f"It runs for ever. At {WRAPS_AT} the step's number goes back by {wrap_length(controller)}, and counts on."
         )
+    given = zip(step.given.items(), step.paths, strict=True)
     period, functions = period_of(controller), file.text
     return {
         **{flag.name or "": flag.value for flag in Status},
@@ -164,7 +170,7 @@ def _words(name: str, controller: Controller, setup: Setup, step: TracedStep, fi
         "readings": setup.system.output_size,
         "inputs": setup.system.input_size,
         "lifetime": lifetime,
-        "given": "\n".join(_field(field, x.shape, x.dtype, _meaning(field)) for field, x in step.given.items()),
+        "given": "\n".join(_field(field, x.shape, x.dtype, _meaning(field, path)) for (field, x), path in given),
         "state": "\n".join(state),
         "functions": functions,
         "defaults": "\n".join(f"  .{field} = {initialiser(x)}," for field, x in step.given.items()),
@@ -179,13 +185,19 @@ def _field(name: str, shape: tuple[int, ...], dtype: object, meaning: str) -> st
     return f"{line} /* {meaning} */" if len(line + meaning) <= 114 else f"  /* {meaning} */\n{line}"
 
 
-def _meaning(field: str) -> str:
+def _meaning(field: str, path: tuple) -> str:
     if field in _GIVEN:
         return _GIVEN[field]
-    own = field.removeprefix("outlook_")
-    part = _QUADRATIC.get(own, "an array inside the function" if own.startswith("fn") else "a parameter")
-    if own == field:
-        return f"{part}, in the cost of the step that has just ended. A start does not read it."
+    text, names = jax.tree_util.keystr(path), [getattr(each, "name", None) for each in path]
+    last = names[-1] or (getattr(path[-1], "key", None) if "references" in names else None)
+    own = re.sub(r"[^ -~]|[*?\\]", lambda found: f"<{ord(found[0]):x}>", text.partition(".params")[2])  # not C's
+    part = (
+        f"the function's params{own}"
+        if "params" in names
+        else _PARTS.get(last or "", "a factor or an array in the function")
+    )
+    if names[0] == "cost":
+        return f"{part}, in the cost of the step that has just ended."
     return f"{part}, in the costs that are forecast. If it varies, its first axis is the steps from now on."
 
 

@@ -2,8 +2,10 @@
 
 import dataclasses
 import warnings
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Float, Int, PRNGKeyArray
 
@@ -18,7 +20,7 @@ from jonc.simulation.driver import Driver, started
 _STEPS = 40, 1000  # the fewest and the most. Between them, it takes two of the controller's periods.
 _LOSES_EVERY = 7  # steps, one reading
 _SHARES = {4: 2e-3, 8: 1e-6}  # of an input's range, by which two builds may differ, for the bytes in a float
-_NUDGE = 4  # units in the last place, by which a second run's readings differ, to show what rounding can do
+_PAIRS = 3  # of further runs, nudged in opposite ways, which show what rounding can do
 
 
 class Record(NamedTuple):
@@ -43,16 +45,18 @@ def recorded(controller: Controller, setup: Setup, key: PRNGKeyArray, given: Giv
             return dataclasses.replace(started(controller, first, key, given.outlook), horizon=steps)
         return driver.advance(given.cost, y, applied=applied, outlook=given.outlook, lost=np.isnan(y))
 
-    rows, x, driver, nudged, sent = [], np.zeros(len(A)), None, None, [u0] * (setup.delay + 1)
+    rows, x, sent = [], np.zeros(len(A)), [u0] * (setup.delay + 1)
+    driver: Any = None
+    others: list[Any] = [(None, np.random.default_rng(k // 2), (-1) ** k) for k in range(2 * _PAIRS)]
     for t in range(steps):
         y = (rest + C @ x).astype(real)
         if t % _LOSES_EVERY == _LOSES_EVERY - 1:
             y[t % len(y)] = np.nan
-        other = y * (1 + _NUDGE * np.finfo(real).eps * rng.choice([-1, 1], len(y)))
-        driver, nudged = next_driver(driver, y, sent[-1]), next_driver(nudged, other, sent[-1])
+        driver = next_driver(driver, y, sent[-1])
+        others = [(next_driver(*_nudged(other, y, *way), sent[-1]), *way) for other, *way in others]
         sent.append(u := np.asarray(driver.u))
         x = A @ x + B @ (sent[-1 - setup.delay] - u0 + push * rng.uniform(-1, 1, len(u)))
-        rows.append((y, u, np.int32(driver.status), np.abs(u - np.asarray(nudged.u))))
+        rows.append((y, u, np.int32(driver.status), np.abs([u - np.asarray(each[0].u) for each in others]).max(axis=0)))
         if not (np.abs(np.r_[C @ x, u]) < np.sqrt(np.finfo(real).max)).all():
             break
 
@@ -60,13 +64,25 @@ def recorded(controller: Controller, setup: Setup, key: PRNGKeyArray, given: Giv
     extent, usual = np.ptp(np.nan_to_num(inputs), axis=0), np.median(np.nan_to_num(changes), axis=0)
     tolerance = (_SHARES[real.itemsize] * np.maximum(extent, push) + 30 * usual).astype(real)
     kept = max(1, [*(changes <= tolerance / 3).all(axis=1), False].index(False))
-    if kept < min(steps, _STEPS[0]) // 4:
+    if kept < min(steps, _STEPS[0]) // 2:
         warnings.warn(
-            f"The test program replays only {kept} steps, since after those the controller's input on its model is not "
+            f"The test program stops after step {kept - 1}, since the controller's next input on its model is not "
             "finite, or depends on rounding. Compare the build with a Driver on readings of your own.",
             stacklevel=3,
         )
     return Record(readings[:kept], inputs[:kept], statuses[:kept], tolerance)
+
+
+def _nudged(driver: Driver | None, y: np.ndarray, rng: np.random.Generator, sign: int) -> tuple[Any, np.ndarray]:
+    """The driver and the readings, with each float moved in its last places."""
+
+    def moved(leaf: Any) -> Any:
+        if not eqx.is_inexact_array(leaf):
+            return leaf
+        shares = sign * np.finfo(leaf.dtype).eps * rng.choice([-2, -1, 1, 2], leaf.shape)
+        return np.asarray(np.asarray(leaf) * (1 + shares), leaf.dtype)
+
+    return driver and dataclasses.replace(driver, state=jax.tree.map(moved, driver.state), x=moved(driver.x)), moved(y)
 
 
 def _resting_readings(controller: Controller, given: Given, C: np.ndarray) -> Float[np.ndarray, " P"]:

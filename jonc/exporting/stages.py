@@ -45,6 +45,7 @@ class TracedStep(NamedTuple):
     stages: dict[str, Stage]
     state: dict[str, Value]  # the fields that some stage changes. The rest of a driver is constant.
     given: dict[str, np.ndarray]  # the fields, with their defaults
+    paths: list[tuple]  # of those, in `Given`
     endless: bool
 
 
@@ -94,7 +95,8 @@ def traced_step(controller: Controller, setup: Setup, key: PRNGKeyArray, default
     kept = {name: x for name, x in zip(state, stages["begin"].program.outputs, strict=True)}
     kept = {name: x for name, x in kept.items() if f"state->{name}" not in constants}
     stages = {name: _with_constants(each, constants) for name, each in stages.items()}
-    return TracedStep(stages, kept, {name: np.asarray(x) for name, x in given.items()}, endless)
+    paths = [path for path, leaf in jax.tree.leaves_with_path(defaults) if _is_array(leaf)]
+    return TracedStep(stages, kept, {name: np.asarray(x) for name, x in given.items()}, paths, endless)
 
 
 def _is_array(leaf: Any) -> bool:
@@ -114,7 +116,10 @@ def _named_arrays(tree: PyTree, name_of: Callable[[tuple], str]) -> dict[str, An
 
 def _given_name(path: tuple) -> str:
     """`x`, `target`, `params_aim`, `outlook_target` or `outlook_disturbances`, say."""
-    return re.sub(r"^\.cost\b|(?<=^\.outlook)\.costs\b", "", jax.tree_util.keystr(path))
+    text = re.sub(r"^\.cost\b|(?<=^\.outlook)\.costs\b", "", jax.tree_util.keystr(path))
+    if found := re.match(r"(\.outlook)?\.fn\b", text):  # sums and multiples of costs bury their arrays deeply
+        return found[0] + re.sub(r"\[(<flat index )?\d+>?\]|\.(fn|references)\b", "", text[found.end() :])
+    return text
 
 
 def _filled(tree: PyTree, arrays: tuple) -> PyTree:

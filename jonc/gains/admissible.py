@@ -25,7 +25,7 @@ from jonc.gains.ranges import working_range
 MOST_STATES, MOST_INPUTS, MOST_ROWS = 16, 6, 2_500
 STEADY_MARGIN = 1e-3  # of the room that each limit leaves for steady states
 _SLACK = 10  # a limit is dropped if it lies this many times beyond where the others keep the state
-_DOUBT = 1e-9  # the error of a linear program, as a share of its objective's range
+_LP_TOLERANCE = 1e-9  # the error of a linear program, as a share of its objective's range
 
 Support = Callable[[np.ndarray], np.ndarray]  # max over W of each row's product with w
 
@@ -134,7 +134,7 @@ def _balanced_set(
     centre = _centre(steady, room, extent[N:], first.names, pushed, rounded)
     # Later rows tend to the steady ones, and stop only if the linear program can tell the two apart.
     spare = room - steady @ centre
-    margin = np.clip(4 * _DOUBT * (np.abs(steady) @ extent[N:]), STEADY_MARGIN * spare, spare / 2)
+    margin = np.clip(4 * _LP_TOLERANCE * (np.abs(steady) @ extent[N:]), STEADY_MARGIN * spare, spare / 2)
 
     program = _Program(extent)
     for row, bound in zip(np.hstack([np.zeros((len(a), N)), steady]), room - margin, strict=True):
@@ -191,20 +191,22 @@ def _centre(
     if deepest.status == 0 and deepest.x[-1] > 1e-9:
         return deepest.x[:-1]
     scaled = most(pushed, room + pushed, 1)
-    blamed = scaled if scaled.status == 0 and scaled.x[-1] > 0 else deepest
-    shares = np.abs(blamed.ineqlin.marginals) * widths
-    culprits = " together with ".join(
+    explaining = scaled if scaled.status == 0 and scaled.x[-1] > 0 else deepest
+    shares = np.abs(explaining.ineqlin.marginals) * widths
+    binding_names = " together with ".join(
         names[index] for index in np.argsort(-shares)[:3] if shares[index] > 1e-6 * shares.max()
     )
-    if blamed is scaled:
+    if explaining is scaled:
         digits = 10 ** np.floor(np.log10(scaled.x[-1]) - 2)
         factor = np.floor(0.999 * scaled.x[-1] / digits) * digits
         mend = f"The largest set that would do is {factor:.3g} times the one given"
-    elif (unhindered := most(widths, room + pushed + rounded, 1)).status == 0 and unhindered.x[-1] > 1e-9:
+    elif (without_rounding := most(widths, room + pushed + rounded, 1)).status == 0 and without_rounding.x[-1] > 1e-9:
         mend = "No set would do, since rounding alone is too large; use float64, or limits that are less far apart"
     else:
         mend = "No set would do, since no steady state meets it"
-    raise ValueError(f"The limit {culprits} cannot be kept under these disturbances. {mend}. Another gain may help.")
+    raise ValueError(
+        f"The limit {binding_names} cannot be kept under these disturbances. {mend}. Another gain may help."
+    )
 
 
 class _Program:
@@ -236,7 +238,7 @@ class _Program:
         self.solver.changeColsCost(len(row), self.columns, -row * self.extent / size)
         self.solver.run()
         solved = self.solver.getModelStatus() == self.optimal
-        return not (solved and -self.solver.getObjectiveValue() <= bound / size - _DOUBT)
+        return not (solved and -self.solver.getObjectiveValue() <= bound / size - _LP_TOLERANCE)
 
     def pruned(self, N: int) -> tuple[np.ndarray, np.ndarray]:
         """The rows that the others do not imply, with those of the program's own bounds that still matter."""

@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _NOTABLE = 0.02  # a feedthrough, in the spreads of its input and its output
-_VAGUE = 0.2  # a standard error, as a share of the step response
+_MOST_RELATIVE_ERROR = 0.2  # a standard error, as a share of the step response
 _ALIKE = 0.03  # sensors count as one if they differ by less than this share
 
 
@@ -86,8 +86,8 @@ def identify(
     model, fit = choice.fitted.model, fit_of(choice.measured, choice.simulated)
     late = _dead_time(model, order) if delay is None else delay
     others = spread(choice.fitted, early)
-    for doubt in _doubts(search, choice, fit, late, _doubt(model, others, search.rows // 8)):
-        warnings.warn(doubt, stacklevel=2)
+    for message in _warnings(search, choice, fit, late, _relative_error(model, others, search.rows // 8)):
+        warnings.warn(message, stacklevel=2)
 
     (P, N), (x, u), units = model.C.shape, _operating_point(model), np.r_[du, 1]
     estimate = _matrix(model, late)
@@ -146,7 +146,7 @@ def _operating_point(model: Model) -> tuple[np.ndarray, np.ndarray]:
     return point[:N], point[N:]
 
 
-def _doubt(model: Model, others: list[Model], steps: int) -> float:
+def _relative_error(model: Model, others: list[Model], steps: int) -> float:
     """The standard error of the step response over that many steps, as a share of it. An unstable model has none."""
     if not model.stable:
         return 0.0
@@ -158,7 +158,7 @@ def _doubt(model: Model, others: list[Model], steps: int) -> float:
     return float(100 * np.linalg.norm(np.array(rest) - first) / (np.linalg.norm(first) + 1e-300))
 
 
-def _doubts(search: Search, choice: Choice, fit: np.ndarray, late: int, doubt: float) -> Iterator[str]:
+def _warnings(search: Search, choice: Choice, fit: np.ndarray, late: int, error: float) -> Iterator[str]:
     model = choice.fitted.model
     if not choice.driven:
         yield (
@@ -171,9 +171,9 @@ def _doubts(search: Search, choice: Choice, fit: np.ndarray, late: int, doubt: f
             "held out. The inputs may hardly move there, the log may be noisy, hold a wild reading or lack an input, "
             "the plant may be nonlinear, or the order too low."
         )
-    if choice.driven and doubt > _VAGUE:
+    if choice.driven and error > _MOST_RELATIVE_ERROR:
         yield (
-            f"The logs barely determine the plant: its step response has a standard error of {doubt:.0%}. Log more "
+            f"The logs barely determine the plant: its step response has a standard error of {error:.0%}. Log more "
             "moves of the inputs, and some time at rest before the first."
         )
     if not model.stable:

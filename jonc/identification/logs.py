@@ -53,7 +53,7 @@ def under_feedback(logs: list[Log]) -> bool:
     """Granger's test: whether past outputs help to predict some input, by 1% and by far more than chance would."""
     y, u = windows(logs, min(_PAST, suited_lags(logs, 1)[-1]), 1)
     past_y, past_u = y[:, :-1].reshape(len(y), -1), u[:, :-1].reshape(len(u), -1)
-    left = [_residuals(causes, u[:, -1]) for causes in (past_u, np.hstack([past_u, past_y]))]
+    left = [_residuals(regressors, u[:, -1]) for regressors in (past_u, np.hstack([past_u, past_y]))]
     without, both = np.var(left, axis=1)
     peaks = np.mean(left[0] ** 4, axis=0) / (3 * without**2 + 1e-300)  # a held input tells only where it jumps
     chance = (past_y.shape[1] + 20) * 2 * np.where(_is_held(u), peaks.clip(1), 1) / (len(u) - past_u.shape[1])
@@ -74,9 +74,9 @@ def require_dithered(logs: list[Log]) -> None:
     held, white = _is_held(u), explained < 2 * (past.shape[1] + 5) / len(past)  # by no more than chance
     static = _residuals(y[:, 2], u[:, 2]).var(axis=0) < 0.1 * u[:, 2].var(axis=0)
     y = y[:, :3] if ((held | white) & ~static).all() else y[:, 1:]
-    causes = np.hstack([y[:, 1], u[:, 2], y[:, 0], *u[:, :2].swapaxes(0, 1), np.ones((len(y), 1))])
+    regressors = np.hstack([y[:, 1], u[:, 2], y[:, 0], *u[:, :2].swapaxes(0, 1), np.ones((len(y), 1))])
     try:
-        require_excited(causes, range(P, P + M), range(P), regressed(causes, y[:, 2]).residuals)
+        require_excited(regressors, range(P, P + M), range(P), regressed(regressors, y[:, 2]).residuals)
     except ValueError as error:
         raise ValueError(
             f"{error} If it copies another input, leave it out. If there was no feedback, but a feedthrough, move the "
@@ -90,6 +90,6 @@ def _is_held(u: np.ndarray) -> np.ndarray:
     return ((moves == 0).mean(axis=0) > 0.5) & (moves.max(axis=0) > u[:, -1].std(axis=0))
 
 
-def _residuals(causes: np.ndarray, effects: np.ndarray) -> np.ndarray:
-    coefficients = solved(causes, effects)
-    return effects - causes @ coefficients[:, :-1].T - coefficients[:, -1]
+def _residuals(regressors: np.ndarray, effects: np.ndarray) -> np.ndarray:
+    coefficients = solved(regressors, effects)
+    return effects - regressors @ coefficients[:, :-1].T - coefficients[:, -1]

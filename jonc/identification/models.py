@@ -97,9 +97,9 @@ def stabilised(A: np.ndarray) -> np.ndarray:
 def balanced(model: Model) -> Model:
     """In states that are as easy to reach as to see."""
     F, drive = model.predictor, np.hstack([model.B[:, :-1], model.K])
-    reach, sight = _gramian_root(F, drive), _gramian_root(F.T, model.C.T)
-    left, sizes, _ = np.linalg.svd(sight.T @ reach)
-    to = (sight @ left / np.sqrt(sizes)).T
+    reach, observability = _gramian_root(F, drive), _gramian_root(F.T, model.C.T)
+    left, sizes, _ = np.linalg.svd(observability.T @ reach)
+    to = (observability @ left / np.sqrt(sizes)).T
     return model.in_basis(to, np.linalg.inv(to))
 
 

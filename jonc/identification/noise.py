@@ -49,7 +49,7 @@ class Whitener(NamedTuple):
         variances = np.mean(np.vstack(errors) ** 2, axis=0) + _FLOOR
         return cls(np.diag(variances**-0.5)[None], np.log(variances).sum(), None)
 
-    def surprises(self, errors: np.ndarray) -> np.ndarray:
+    def deviances(self, errors: np.ndarray) -> np.ndarray:
         """Each row's part of −2 log-likelihood, less the mean part."""
         white = self.applied((errors - errors[0]).T[None])[0]
         return ((white - white.mean(axis=1, keepdims=True)) ** 2 - 1).sum(axis=0)

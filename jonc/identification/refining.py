@@ -110,9 +110,9 @@ def _slopes(model: Model, free: Free, log: Log, start: np.ndarray, whitener: Whi
     signals = zip([x @ model.C.T, late, e, x, prompt], _widths(model, free), strict=True)
     L, B, K, C, D = (each.T[each.shape[1] - width :] for each, width in signals)
     responses, T = whitener.applied(free_responses(model.predictor, model.C, len(e)).T), len(e)
-    heard = np.flatnonzero(np.abs(responses).max(axis=(0, 1)) >= _FADED * np.abs(responses).max())[-1] + 1
-    size = scipy.fft.next_fast_len(T + max(heard, len(whitener.taps)), real=True)
-    through_states = np.pad(responses[..., :heard], ((0, 0), (0, 0), (1, 0)))
+    settling_steps = np.flatnonzero(np.abs(responses).max(axis=(0, 1)) >= _FADED * np.abs(responses).max())[-1] + 1
+    size = scipy.fft.next_fast_len(T + max(settling_steps, len(whitener.taps)), real=True)
+    through_states = np.pad(responses[..., :settling_steps], ((0, 0), (0, 0), (1, 0)))
     slopes = []
     for causes, paths in ((np.vstack([L, B, K]), through_states), (np.vstack([C, D]), whitener.taps.T)):
         waves = scipy.fft.rfft(paths, size)

@@ -43,7 +43,7 @@ class Search:
 
         It must gain neither by hiding a step, which surprises a model with no inputs, nor by the luck of those rows.
         """
-        each, P = [self.without_inputs.surprises(log.y) for log in self.logs], len(self.logs[0].y.T)
+        each, P = [self.without_inputs.deviances(log.y) for log in self.logs], len(self.logs[0].y.T)
         hidden = np.r_[0, np.sum([rows[: min(map(len, each))] for rows in each], axis=0).cumsum().clip(0)]
         return hidden + 2 * np.sqrt(2 * P * len(each) * np.arange(len(hidden)))
 
@@ -66,7 +66,7 @@ class Search:
     def candidates(self) -> list[Fitted]:
         """Those of each order that was tried. Beside a given order, the others show whether it is enough."""
         least = 4 * max(delays.max() for _, delays in self.guesses.scanned)
-        parts = [_liveliest(log, max(least, _EXCERPT * len(log.y) // self.rows, 1000)) for log in self.logs]
+        parts = [_most_excited(log, max(least, _EXCERPT * len(log.y) // self.rows, 1000)) for log in self.logs]
         short, found, given = dataclasses.replace(self, logs=parts), list[Fitted](), self.guesses.order
         for order in range(1, (given + PATIENCE if given else MOST_ORDER) + 1):
             best = min(found, key=short.criterion, default=None)
@@ -145,7 +145,7 @@ class Search:
         return fitted if fitted is first else refined(fitted.model, self.logs)
 
 
-def _liveliest(log: Log, rows: int) -> Log:
+def _most_excited(log: Log, rows: int) -> Log:
     """The part of that length in which the inputs vary most."""
     firsts = np.linspace(0, max(0, len(log.y) - rows), 20).astype(int)
     first = max(firsts, key=lambda first: np.prod(log.u[first:][:rows].std(axis=0) + 1e-3))

@@ -91,14 +91,14 @@ def improved(
 
     def other_start(last: _Search) -> Pair:
         other = jax.tree.map(lambda each: jnp.where(best == final, each[0], each[final]), starts)
-        return loops.chosen(_is_trapped(last), other, _nudged(fixed, last))
+        return loops.chosen(_breaks_avoidable_limit(last), other, _nudged(fixed, last))
 
     def attempt(state: tuple[_Search, Array]) -> tuple[tuple[_Search, Array], Array]:
         last, again = state
         found = search(loops.cond(again, lambda: other_start(last), lambda: last.path))
         cheaper = ~last.change.solved | (found.merit < last.merit - tolerance * jnp.abs(last.merit))
         kept = loops.chosen(~again | found.change.solved & cheaper, found, last)
-        return (kept, jnp.array(True)), _is_trapped(found) | found.converged & (thorough | ~found.moved)
+        return (kept, jnp.array(True)), _breaks_avoidable_limit(found) | found.converged & (thorough | ~found.moved)
 
     convex = isinstance(problem.plant, LinearSystem) and problem.costs.convex
     found = searched(search(start) if convex else loops.iterate(attempt, (begun, jnp.array(False)), 2)[0][0])
@@ -131,8 +131,8 @@ def _round(problem: Problem, now: _Search, steps: int, tolerance: float) -> tupl
     path = loops.chosen(saved >= -rounding, jax.tree.map(lambda x: x[best], paths), now.path)
 
     breaches = [_breach(bounds, each, change) for each in (jax.tree.map(jnp.zeros_like, path), change.path)]
-    promised = breaches[0] - breaches[1] - (stages.q * change.path[0]).sum() - (stages.r * change.path[1]).sum()
-    slight = promised <= tolerance**0.5 * size + rounding
+    predicted_fall = breaches[0] - breaches[1] - (stages.q * change.path[0]).sum() - (stages.r * change.path[1]).sum()
+    slight = predicted_fall <= tolerance**0.5 * size + rounding
     # A cost with no minimum stalls where its curvature underflows.
     converged = change.solved & (size**2 < jnp.inf) & slight & (now.damping <= 1)
     converged &= saved <= jnp.maximum(tolerance * size, rounding)
@@ -144,13 +144,13 @@ def _round(problem: Problem, now: _Search, steps: int, tolerance: float) -> tupl
         change,
         rules,
         converged,
-        now.moved | (promised > _NO_SLOPE * rounding),
+        now.moved | (predicted_fall > _NO_SLOPE * rounding),
         jnp.minimum(before, merits[best]),
     )
     return later, ~converged & (damping < 1e9)
 
 
-def _is_trapped(found: _Search) -> Bool[Array, ""]:
+def _breaks_avoidable_limit(found: _Search) -> Bool[Array, ""]:
     """A limit that is broken at the first step was broken by the past, and no other start would keep it."""
     return ~found.change.solved | (found.change.broken & ~found.change.broken[0]).any()
 

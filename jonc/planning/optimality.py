@@ -140,17 +140,17 @@ def by_interior_point(
     clear, caps, damping = conditions.clear, conditions.caps, conditions.damping
     # The multiplier of a soft row that must be broken by a hair would creep to its cap, and the plan would not change.
     strict = jnp.where(soft := penalties(conditions.bounds) < jnp.inf, 0.1, 1)
-    sprung = conditions.free.energy > 0
+    regularised = conditions.free.energy > 0
     springs = conditions.free.pulls(conditions.bounds) / (conditions.breach**2 * conditions.scale)
 
     def step(now: _Interior) -> tuple[_Interior, Array]:
-        path, (slack, violation), (multiplier, spare), aim, left = now
-        residual = conditions.excess(path) + aim / multiplier - aim / spare
-        weights = 1 / (slack / multiplier + violation / spare + damping)
+        path, (slack, violation), (multiplier, violation_multiplier), aim, left = now
+        residual = conditions.excess(path) + aim / multiplier - aim / violation_multiplier
+        weights = 1 / (slack / multiplier + violation / violation_multiplier + damping)
         move, rise = conditions.newton(path, weights, multiplier - springs + weights * residual)
         # The shares by which a whole step would raise each factor.
         dual_step = weights * (rise + residual)
-        duals = dual_step / multiplier, -dual_step / spare
+        duals = dual_step / multiplier, -dual_step / violation_multiplier
         primals = tuple(aim / (x * y) - 1 - share for x, y, share in zip(now.primal, now.dual, duals, strict=True))
         length, dual_length = (
             1 / jnp.maximum(largest_entry(-jnp.minimum(*each)) / 0.995, 1) for each in (primals, duals)
@@ -164,7 +164,7 @@ def by_interior_point(
         )
         gap = entry_sum(primal[0] * dual[0] + primal[1] * dual[1]) / (2 * slack.size)
         # Under springs, the scale is that of the greatest force, so a small multiplier may still be that of a price.
-        undecided = sprung | (largest_entry(jnp.maximum(*map(jnp.minimum, primal, dual))) > tolerance())
+        undecided = regularised | (largest_entry(jnp.maximum(*map(jnp.minimum, primal, dual))) > tolerance())
         aim = jnp.maximum(gap * jnp.clip((1 - length) ** 2, 0.01, 0.9), (0.01 * tolerance()) ** 2)
         going = undecided & (gap > tolerance() ** 2) | (jnp.maximum(left, unmet) > tolerance())
         return _Interior(path, primal, dual, aim, left), going
@@ -175,11 +175,19 @@ def by_interior_point(
         jnp.maximum(clear, 1),
         largest_entry(higher(jnp.where(soft, caps, 1), jnp.minimum(guess.multiplier, caps)).clip(1)),
     )
-    spare = caps - (multiplier := jnp.minimum(start / slack, caps / 2))
-    first = _Interior(conditions.no_change, (slack, start / spare), (multiplier, spare), 0.1 * start, jnp.ones(()))
-    (path, (slack, violation), (multiplier, spare), aim, _), going = loops.iterate(step, first, steps, needed)
+    violation_multiplier = caps - (multiplier := jnp.minimum(start / slack, caps / 2))
+    first = _Interior(
+        conditions.no_change,
+        (slack, start / violation_multiplier),
+        (multiplier, violation_multiplier),
+        0.1 * start,
+        jnp.ones(()),
+    )
+    (path, (slack, violation), (multiplier, violation_multiplier), aim, _), going = loops.iterate(
+        step, first, steps, needed
+    )
     path = loops.chosen(jnp.isfinite(aim), path, conditions.no_change)
-    return Point(path, slack, multiplier, violation > spare), ~going & jnp.isfinite(aim)
+    return Point(path, slack, multiplier, violation > violation_multiplier), ~going & jnp.isfinite(aim)
 
 
 def _about(stages: Stages, change: Pair) -> Stages:

@@ -65,10 +65,10 @@ def search(x1: Array, stages: Stages, bounds: Bounds, steps: int) -> Plan:
             path, jnp.isfinite(path[1]).all() & rules.bounded.all(), none, none, none, none[0], none[0], jnp.zeros(())
         )
     free = free_nearby(x1, stages, bounds, optimality.tolerance() ** (-1 / 3))
-    conditions, sprung = Conditions.of(stages, bounds, free), free.energy > 0
-    needed = sprung | (largest_entry(-conditions.clear) > 0)
-    quick, met = optimality.by_smoothing(conditions, needed & ~sprung)
-    again = sprung | ~met
+    conditions, regularised = Conditions.of(stages, bounds, free), free.energy > 0
+    needed = regularised | (largest_entry(-conditions.clear) > 0)
+    quick, met = optimality.by_smoothing(conditions, needed & ~regularised)
+    again = regularised | ~met
     point, met = loops.cond(
         again, lambda: optimality.by_interior_point(conditions, quick, again, steps), lambda: (quick, met)
     )
@@ -81,6 +81,8 @@ def search(x1: Array, stages: Stages, bounds: Bounds, steps: int) -> Plan:
     path, unit = jax.tree.map(jnp.add, free.path, point.path), conditions.breach**2 * conditions.scale
     multipliers = jnp.where(active, point.multiplier * unit, 0)
     # With no curvature the face may be flat, so each slack row holds the plan a little.
-    weights = jnp.where(active, ~point.broken / conditions.damping, sprung * epsilon() ** 0.5) * unit * conditions.scale
+    weights = (
+        jnp.where(active, ~point.broken / conditions.damping, regularised * epsilon() ** 0.5) * unit * conditions.scale
+    )
     pulls = multipliers - weights * values(bounds, path)
     return Plan(path, solved, weights, pulls, multipliers, conditions.charges, free.compliance.max(axis=0), free.energy)

@@ -27,44 +27,47 @@ def least_squares(states: Any, inputs: Any, intercept: bool) -> Regressed:
     for index, (x, u) in enumerate(zip(*logs, strict=True)):
         if len(x) - len(u) not in (0, 1) or (x.shape[1], u.shape[1]) != (logs[0][0].shape[1], logs[1][0].shape[1]):
             raise ValueError(f"Log {index} has states {x.shape} and inputs {u.shape}; give [T+1, N] and [T, M].")
-    causes = np.vstack([np.hstack([x[:-1], u[: len(x) - 1]]) for x, u in zip(*logs, strict=True)])
-    effects, affine = np.vstack([x[1:] for x in logs[0]]), np.pad(causes, ((0, 0), (0, 1)), constant_values=1)
-    (N, n), used = (effects.shape[1], causes.shape[1]), affine if intercept else causes
+    regressors = np.vstack([np.hstack([x[:-1], u[: len(x) - 1]]) for x, u in zip(*logs, strict=True)])
+    responses, affine = np.vstack([x[1:] for x in logs[0]]), np.pad(regressors, ((0, 0), (0, 1)), constant_values=1)
+    (N, n), used = (responses.shape[1], regressors.shape[1]), affine if intercept else regressors
     if (rank := _rank(used)) < used.shape[1]:
         raise ValueError(
             f"The logs do not determine A and B: their states and inputs span {rank} of {used.shape[1]} directions. "
             + _MEND
         )
-    found = regressed(used, effects)
+    found = regressed(used, responses)
     if not intercept and _rank(affine) > n:
-        _warn_of_an_operating_point(found, regressed(affine, effects), effects)
+        _warn_of_an_operating_point(found, regressed(affine, responses), responses)
     require_excited(used, range(N, n), range(N), found.residuals)
     # A coefficient's natural size is the one with which its cause alone would explain the effect.
-    doubt = np.nan_to_num(found.errors[:, :n] * causes.std(axis=0) / effects.std(axis=0).clip(1e-300)[:, None])
-    if doubt.max() > 3 and effects.std(axis=0).all():
+    doubt = np.nan_to_num(found.errors[:, :n] * regressors.std(axis=0) / responses.std(axis=0).clip(1e-300)[:, None])
+    if doubt.max() > 3 and responses.std(axis=0).all():
         raise ValueError(f"The logs do not determine A and B: a standard error is larger than any sound value. {_MEND}")
-    if doubt.max() > 0.5 and effects.std(axis=0).all():
+    if doubt.max() > 0.5 and responses.std(axis=0).all():
         warnings.warn(f"The logs barely determine A and B; see their errors with full=True. {_MEND}", stacklevel=3)
     coefficients, errors = (np.pad(part, ((0, 0), (0, int(not intercept)))) for part in found[:2])
     return Regressed(coefficients, errors, found.residuals)
 
 
-def regressed(causes: np.ndarray, effects: np.ndarray) -> Regressed:
-    scales = np.linalg.norm(causes, axis=0).clip(1e-150)
-    inverse = np.linalg.pinv(causes / scales, rcond=1e-13) / scales[:, None]
-    residuals, spare = effects - causes @ (coefficients := inverse @ effects), len(causes) - causes.shape[1]
-    noise = np.linalg.norm(residuals, axis=0) / np.sqrt(spare) if spare > 0 else np.full(effects.shape[1], np.nan)
+def regressed(regressors: np.ndarray, responses: np.ndarray) -> Regressed:
+    scales = np.linalg.norm(regressors, axis=0).clip(1e-150)
+    inverse = np.linalg.pinv(regressors / scales, rcond=1e-13) / scales[:, None]
+    residuals, spare = (
+        responses - regressors @ (coefficients := inverse @ responses),
+        len(regressors) - regressors.shape[1],
+    )
+    noise = np.linalg.norm(residuals, axis=0) / np.sqrt(spare) if spare > 0 else np.full(responses.shape[1], np.nan)
     return Regressed(coefficients.T, np.outer(noise, np.linalg.norm(inverse, axis=1)), residuals)
 
 
-def require_excited(causes: np.ndarray, inputs: range, measured: range, residuals: np.ndarray) -> None:
+def require_excited(regressors: np.ndarray, inputs: range, measured: range, residuals: np.ndarray) -> None:
     """Raise if an input is a feedback of the `measured` columns, but for what errors of the residuals' size explain.
 
     Rounding a log makes such errors, and they would otherwise pass for a dither.
     """
     for place, column in enumerate(inputs):
-        u = causes[:, column]
-        feedback, _, own = regressed(np.delete(causes, column, axis=1), u[:, None])
+        u = regressors[:, column]
+        feedback, _, own = regressed(np.delete(regressors, column, axis=1), u[:, None])
         explained = np.mean((residuals @ feedback[0, measured]) ** 2)
         if np.mean(own**2) <= min(3e-3 * u.var(), 4 * explained) + 1e-12 * u.var() and u.var() > 0:
             raise ValueError(
@@ -124,14 +127,14 @@ def misaligned(name: str, value: Any, inputs: Any) -> str | None:
     return None
 
 
-def _rank(causes: np.ndarray) -> int:
+def _rank(regressors: np.ndarray) -> int:
     """A log that was ever float32 carries that rounding, which must not pass as excitation."""
-    rounding = 1e-6 if np.array_equal(causes, causes.astype(np.float32)) else 1e-12
-    return int(np.linalg.matrix_rank(causes / np.linalg.norm(causes, axis=0).clip(1e-300), rtol=rounding))
+    rounding = 1e-6 if np.array_equal(regressors, regressors.astype(np.float32)) else 1e-12
+    return int(np.linalg.matrix_rank(regressors / np.linalg.norm(regressors, axis=0).clip(1e-300), rtol=rounding))
 
 
-def _warn_of_an_operating_point(plain: Regressed, affine: Regressed, effects: np.ndarray) -> None:
-    inexact = plain.residuals.std(axis=0) > 1e-6 * np.abs(effects).max(axis=0)
+def _warn_of_an_operating_point(plain: Regressed, affine: Regressed, responses: np.ndarray) -> None:
+    inexact = plain.residuals.std(axis=0) > 1e-6 * np.abs(responses).max(axis=0)
     real = inexact & (np.abs(affine.coefficients[:, -1]) > 5 * affine.errors[:, -1])
     moved = np.abs(plain.coefficients - affine.coefficients[:, :-1])
     if (real[:, None] & (moved > 3 * affine.errors[:, :-1])).any():

@@ -94,8 +94,8 @@ def fixed_size(lanes: int, floats: int, local: list[Any]) -> int:
     compiled program then says whether that fits.
     """
     if local[0].platform != "cpu":
-        hopeless = 64 * most_bytes(local[0]) // (floats * precision().itemsize)  # `floats` errs high, but not so far
-        return 1 << (max(1, min(max(_LEAST_LANES, -(-lanes // len(local))), hopeless)) - 1).bit_length()
+        most_lanes = 64 * most_bytes(local[0]) // (floats * precision().itemsize)  # `floats` errs high, but not so far
+        return 1 << (max(1, min(max(_LEAST_LANES, -(-lanes // len(local))), most_lanes)) - 1).bit_length()
     most, share = _most_cpu_lanes(floats), -(-lanes // len(workers(local)))
     return next((size for size in (most, most // 8) if _FEWEST_LANES <= size <= 3 * share), min(most, _FEWEST_LANES))
 

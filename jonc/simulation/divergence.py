@@ -22,7 +22,7 @@ from jonc.numerics.linalg import frozen, higher, largest, matvec
 from jonc.problem.costs import Costs
 from jonc.simulation.stages import Stage, Tick
 
-_BEYOND_DOUBT = 1e9
+_RUNAWAY = 1e9
 
 
 class _Peaks(NamedTuple):
@@ -66,9 +66,9 @@ class Divergence(Stage):
         driven, least, most = (self._scale(peaks, inputs) for inputs in (0 * first, first, peaks.inputs))
         away = driven if self.view is None else matvec(jnp.abs(self.view), driven)
         away *= np.geomspace(1, 0.5, len(away))  # unevenly, or a cost on a difference of states could be 0 there
-        at_stake = higher(peaks.drive[-1], jnp.abs(self.cost(self.start.x + away, self.start.u)))
-        costly = (at_stake > 0) & (peaks.cost > margin * at_stake)
-        growing = (peaks.state > _BEYOND_DOUBT * least) & (peaks.state > 2 * early.state)
+        cost_scale = higher(peaks.drive[-1], jnp.abs(self.cost(self.start.x + away, self.start.u)))
+        costly = (cost_scale > 0) & (peaks.cost > margin * cost_scale)
+        growing = (peaks.state > _RUNAWAY * least) & (peaks.state > 2 * early.state)
         scale = jnp.where(costly | growing & ~largest(peaks.drive > 2 * early.drive), least, most)
         return ~jnp.isfinite(total) | largest(~jnp.isfinite(x)) | largest(peaks.state > margin * scale)
 
@@ -77,5 +77,5 @@ class Divergence(Stage):
 
     def _scale(self, peaks: _Peaks, inputs: Float[Array, " k"]) -> Float[Array, " n"]:
         M = self.B.shape[1]
-        pushes = matvec(jnp.abs(self.B), inputs[:M]) + (0 if self.linear else inputs[M:])
-        return matvec(self.response, jnp.abs(self.start.z) + peaks.drive[:-1] + pushes)
+        forcing = matvec(jnp.abs(self.B), inputs[:M]) + (0 if self.linear else inputs[M:])
+        return matvec(self.response, jnp.abs(self.start.z) + peaks.drive[:-1] + forcing)

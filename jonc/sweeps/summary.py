@@ -77,7 +77,7 @@ def summarise(
     present = ~np.isnan(status)  # results of unequal size are padded
     flagged = {str(bit.name).lower(): np.nan_to_num(status).astype(int) & int(bit) != 0 for bit in Status}
     diverged, sound = flagged["diverged"], present & ~flagged["diverged"]
-    cost, ruinous = np.where(sound, cost, np.nan), np.where(diverged, np.inf, cost)
+    cost, cost_or_inf = np.where(sound, cost, np.nan), np.where(diverged, np.inf, cost)
 
     columns, means = _mean("cost", cost), {"cost": cost}
     # A controller that diverged on some trials is not the best, however it did on the rest.
@@ -95,9 +95,9 @@ def summarise(
     columns |= {name: laid_out(data[name])[..., 0] for name in ("settings", *TIMING) if name in data}
     if "violation" in data and "trial" in data["violation"].dims:
         columns |= _violations(laid_out(data["violation"]), diverged)
-    columns["worst_trial"] = data["trial"].values[np.where(np.isnan(ruinous), -np.inf, ruinous).argmax(axis=-1)]
+    columns["worst_trial"] = data["trial"].values[np.where(np.isnan(cost_or_inf), -np.inf, cost_or_inf).argmax(axis=-1)]
     for level in levels:
-        columns |= _tail(ruinous, level)
+        columns |= _tail(cost_or_inf, level)
     # A report prints these. It cannot tell them by their names, since a metric may be called anything.
     statistics = {name: f"{name}_low" in columns for name in columns if {f"{name}_low", f"{name}_ci"} & columns.keys()}
     own = len(statistics)
@@ -133,12 +133,12 @@ def _warn_of_outliers(means: Columns, axes: list[xr.DataArray]) -> None:
         sizes = -np.sort(-np.abs(np.where(np.isfinite(values), values, 0)).astype(float))
         count = np.isfinite(values).sum(axis=-1, keepdims=True)
         few = np.arange(values.shape[-1]) < np.maximum(count // 20, count >= 10)
-        for at in map(tuple, np.argwhere(swayed := (sizes * few).sum(axis=-1) > sizes.sum(axis=-1) / 2)):
+        for at in map(tuple, np.argwhere(dominated := (sizes * few).sum(axis=-1) > sizes.sum(axis=-1) / 2)):
             row = ", ".join(f"{axis.name} {axis.values[i]}" for axis, i in zip(axes, at, strict=True))
             warnings.warn(
-                f"In {swayed.sum()} of {swayed.size} rows, a few trials make most of the mean {name}, so the trials "
-                f"may be too few for its interval. For {row}, the largest {few[at].sum()} of {count[at][0]} do, and "
-                f"the median is {np.nanmedian(values[at]):.3g}. Look at worst_trial, and give quantiles=.",
+                f"In {dominated.sum()} of {dominated.size} rows, a few trials make most of the mean {name}, so the "
+                f"trials may be too few for its interval. For {row}, the largest {few[at].sum()} of {count[at][0]} "
+                f"do, and the median is {np.nanmedian(values[at]):.3g}. Look at worst_trial, and give quantiles=.",
                 stacklevel=3,
             )
             return

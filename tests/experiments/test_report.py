@@ -102,7 +102,7 @@ def test_a_name_stays_text_in_latex():
 
 
 @pytest.mark.parametrize(
-    "names", itertools.permutations(["hit", "hit_low", "cost_low", "cost_quality", "trials_ci"], 3)
+    "names", [*itertools.permutations(["hit", "hit_low", "cost_low", "cost_quality", "trials_ci"], 3)]
 )
 def test_no_metrics_name_changes_how_another_column_is_printed(names):
     values = {name: np.full(4, True) if name == "hit" else np.full(4, 7.0 + k) for k, name in enumerate(names)}

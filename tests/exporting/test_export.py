@@ -2,6 +2,7 @@
 
 import re
 import subprocess
+import warnings
 
 import equinox as eqx
 import jax
@@ -42,7 +43,11 @@ class Own(jonc.Controller):
         return state | {"key": key, "bias": 0.1 * jax.random.normal(own, (2,)) + 1e-10 * state["hash"]}
 
     def act(self, state, x):
-        return state["bias"] - state["gain"] @ jnp.median(state["rings"][0], axis=0) + self.net(x)
+        return (
+            state["bias"]
+            - state["gain"] @ jnp.median(state["rings"][0], axis=0)
+            + self.net(x) * jnp.interp(x[0], jnp.array([-1, 0, 3.0]), jnp.array([1, 0.5, 0.0]))
+        )
 
     def update(self, state, step):
         first, second = state["rings"]
@@ -199,6 +204,37 @@ def test_the_test_program_fails_for_a_wrong_build(tmp_path):
     assert (done := replay(paths)).returncode == 1 and "FAILED at step" in done.stdout
 
 
+class Touchy(jonc.Controller):
+    """Its input hangs on rounding: by a chaotic state, or by the sign of a difference that is 0 at a lost reading."""
+
+    chaotic: bool = eqx.field(static=True)
+
+    def init(self, setup, key):
+        return jnp.full(3, 0.3)
+
+    def act(self, state, x):
+        return 0.1 * (state if self.chaotic else jnp.sign(0.3 * x - 0.3 * state))[:2]
+
+    def update(self, state, step):
+        return 3.9 * state - 3.9 * state * state if self.chaotic else step.x
+
+
+@pytest.mark.parametrize("chaotic", [False, True])
+def test_the_record_ends_where_rounding_decides(chaotic, tmp_path, float32):
+    with warnings.catch_warnings(record=True, action="always") as said:
+        paths = jonc.export_c(problem().system, Touchy(chaotic), problem().costs.at(0), tmp_path, horizon=50)
+    assert re.search(r"agrees .* all [12]?\d steps", replay(paths).stdout)
+    assert chaotic or "depends on rounding" in str(said[0].message)
+
+
+def test_the_header_says_what_each_part_of_a_sum_of_costs_is(tmp_path):
+    own = jonc.Cost(lambda x, u, p: p["a-b"] * p["a_b"] * x[0], {"a-b": np.ones(2), "a_b": np.ones(2)})
+    cost = (2 * jonc.huber(1.0) + COST + own).at(0)
+    header = jonc.export_c(ROOM, jonc.Affine([[0]]), cost, tmp_path, horizon=5)[0].read_text()
+    for text in ("fn_width; /* the loss's delta", "fn_target_2[1]; /* the set point", "['a-b']", "['a_b']"):
+        assert text in header
+
+
 def _printing(x):
     jax.debug.print("{}", x)
     return x
@@ -210,7 +246,10 @@ def _printing(x):
         *(({"name": name}, "C identifier") for name in ("2fast", "a-b", "a\n", "é", "", "int", "../up", None)),
         ({"name": "math"}, "math.h"),
         ({"name": "pid_test"}, "test program of 'pid'"),
-        ({"controller": jonc.Policy(lambda x: jnp.linalg.eigvalsh(jnp.eye(2) * x)[:1])}, "no rule for eigh"),
+        (
+            {"controller": jonc.Policy(lambda x: jnp.linalg.eigvalsh(jnp.eye(2) * x)[:1])},
+            "no rule for eigh",
+        ),
         ({"controller": jonc.Policy(_printing)}, "calls back to Python"),
         ({"controller": jonc.Policy(lambda x: x.astype(jnp.float16).astype(float))}, "float16"),
         ({"cost": jonc.Quadratic([[1]], np.ones((5, 1)))}, "one step's cost"),
@@ -246,6 +285,6 @@ controllers.lqr = { kind = "lqr" }
     assert not jonc_here("run", tmp_path / "e.toml", "--out", out := tmp_path / "out")
     assert jonc_here("export", out, "--at", "target=3") and "--controller NAME: fixed, lqr" in capsys.readouterr().err
     assert jonc_here("export", out, "--controller", "fixed") and "--at target=VALUE" in capsys.readouterr().err
-    assert not jonc_here("export", out, "--controller", "fixed", "--at", "target=3", "--name", "pump")
+    assert not jonc_here("export", out, "--controller", "fixed", "--at", "costs.target=3", "--name", "pump")
     export = Export([out / "export" / "pump.h", out / "export" / "pump.c"])
     assert export.call("start") == 0 and export.u == 3 == export.given["target"] and export.u.dtype == np.float32

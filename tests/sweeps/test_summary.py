@@ -24,8 +24,11 @@ def samples(cost, **more):
 def test_means_quantiles_and_tails_are_covered(law):
     cost, other = law.rvs((2, SAMPLES, 1000), np.random.default_rng(0))
     table, q = jonc.summarise(samples(cost, energy=other), quantiles=[0.95]), law.ppf(0.95)
-    for name, truth in {"cost": law.mean(), "energy": law.mean(), "cost_cvar95": law.expect(lb=q) / 0.05}.items():
+    for name, truth in {"cost": law.mean(), "energy": law.mean()}.items():
         assert 0.925 < (abs(table[name] - truth) <= table[f"{name}_ci"]).mean() < 0.97, name
+    tail = law.expect(lb=q) / 0.05
+    assert 0.925 < ((table["cost_cvar95_low"] <= tail) & (tail <= table["cost_cvar95_high"])).mean() < 0.97
+    np.testing.assert_allclose(table["cost_cvar95"] + table["cost_cvar95_ci"], table["cost_cvar95_high"])
     assert 0.94 < ((table["cost_q95_low"] <= q) & (q <= table["cost_q95_high"])).mean() < 0.975
     np.testing.assert_allclose(table["cost_q95"], np.quantile(cost, 0.95, axis=1, method="inverted_cdf"))
     np.testing.assert_allclose(table["cost_cvar95"], np.sort(cost)[:, -50:].mean(axis=1))

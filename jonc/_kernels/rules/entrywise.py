@@ -23,7 +23,7 @@ def reread(value: Value, shape: tuple[int, ...]) -> Value:
     return ready(value) if spread else value
 
 
-def _each(function: Callable[..., Term], *parameters: str) -> Callable[..., Entries]:
+def each(function: Callable[..., Term], *parameters: str) -> Callable[..., Entries]:
     def rule(out: Type, *operands: Value, **given: Any) -> Entries:
         if given.get("out_dtype") is not None:
             raise Unsupported("it multiplies into a wider type")
@@ -98,16 +98,16 @@ def _zeros(out: Type, *operands: Value, **_: Any) -> Value:
 
 
 RULES: dict[str, Callable] = {
-    **{name: _each(function) for name, function in _FUNCTIONS.items()},
+    **{name: each(function) for name, function in _FUNCTIONS.items()},
     **dict.fromkeys(_UNCHANGED, lambda out, x, **_: x),
     **dict.fromkeys(("empty", "empty2", ENTRYWISE + "variation"), _zeros),
-    "bitcast_convert_type": _each(_bitcast, "new_dtype"),
+    "bitcast_convert_type": each(_bitcast, "new_dtype"),
     "convert_element_type": lambda out, x, **_: (
         x if x.dtype == out.dtype else lambda k: arithmetic.convert(x[k], out.dtype)
     ),
     "device_put": lambda outs, *operands, **_: list(operands),
-    "integer_pow": _each(arithmetic.integer_power, "y"),
+    "integer_pow": each(arithmetic.integer_power, "y"),
     "optimization_barrier": lambda outs, *operands: list(operands),
-    "reduce_precision": _each(arithmetic.reduce_precision, "exponent_bits", "mantissa_bits"),
-    "round": _each(_round, "rounding_method"),
+    "reduce_precision": each(arithmetic.reduce_precision, "exponent_bits", "mantissa_bits"),
+    "round": each(_round, "rounding_method"),
 }

@@ -5,6 +5,7 @@ from typing import Any
 
 from jonc._kernels import code
 from jonc._kernels.arithmetic import is_nan
+from jonc._kernels.rules.entrywise import each
 from jonc._kernels.rules.shapes import view
 from jonc._kernels.terms import I32, Term, as_term, counting, integers_like, load, snapshot, store, where
 from jonc._kernels.values import Type, Value, copied, flat, in_memory, indices
@@ -60,4 +61,9 @@ def _top_k(outs: list[Type], x: Value, *, axis: int = -1, **_: Any) -> list[Valu
     return [view(value, outs[0].shape, tuple) for value in whole]
 
 
-RULES: dict[str, Callable] = {"sort": _sort, "top_k": _top_k}
+RULES: dict[str, Callable] = {
+    "sort": _sort,
+    "top_k": _top_k,
+    "lt_to": each(lambda a, b: _in_total_order(a) < _in_total_order(b)),
+    "le_to": each(lambda a, b: _in_total_order(a) <= _in_total_order(b)),
+}

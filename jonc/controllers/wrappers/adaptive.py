@@ -48,7 +48,7 @@ class _Learner(NamedTuple):
     seed: noise.Seed
     dither: Float[Array, " M"]  # for this step
     effort: Float[Array, " M"]  # the mean square of the inputs, less the dither
-    echo: Float[Array, " N"] | None  # the model's response to the dither alone
+    dither_response: Float[Array, " N"] | None  # the model's response to the dither alone
     line: DelayLine  # of the inputs, each beside its dither
 
 
@@ -139,9 +139,9 @@ class Adaptive(Wrapper):
         model, N = Stabilised(self.system, self._gain), self.system.state_size
         estimates = Estimates.about(model.A, model.B, instruments=self.instruments)
         inner, seed = self.build(model), noise.seed_of(jax.random.fold_in(key, _DITHER))
-        none, echo = jnp.zeros(self.system.input_size), jnp.zeros(N) if self.instruments else None
+        none, dither_response = jnp.zeros(self.system.input_size), jnp.zeros(N) if self.instruments else None
         line = DelayLine(jnp.pad(in_transit(setup).sent[:, None], ((0, 0), (0, 1), (0, 0))))
-        own = _Learner(estimates, model, Carried(inner), seed, none, none, echo, line)
+        own = _Learner(estimates, model, Carried(inner), seed, none, none, dither_response, line)
         own = own._replace(dither=self._dither(own, jnp.int32(0)))
         return Wrapped(own, inner.init(_with_model(setup, model), key))
 
@@ -156,11 +156,15 @@ class Adaptive(Wrapper):
 
     def update(self, state: Wrapped[_Learner], step: Step) -> Wrapped[_Learner]:
         own, last, N = state.own, state.own.built.value._feedback_gain(), len(step.x)
-        start, echo = own.model.gain if last is None else last, own.echo
+        start, dither_response = own.model.gain if last is None else last, own.dither_response
         line, (u, probe) = own.line.step(jnp.stack([step.u, own.dither]))
-        instruments = None if echo is None else jnp.concatenate([echo, probe])
+        instruments = None if dither_response is None else jnp.concatenate([dither_response, probe])
         estimates = own.estimates.after(step.t, jnp.concatenate([step.x, u]), step.next_x, instruments)
-        echo = None if echo is None else own.model.step(echo, probe - matvec(own.model.gain, echo))
+        dither_response = (
+            None
+            if dither_response is None
+            else own.model.step(dither_response, probe - matvec(own.model.gain, dither_response))
+        )
 
         A, B = estimates.estimate[:, :N], estimates.estimate[:, N:]
         gain, stabilised = riccati.restabilised(A, B, start)
@@ -168,7 +172,12 @@ class Adaptive(Wrapper):
         inner = self.build(model := loops.chosen(stabilised, estimate, own.model))
         effort = own.effort + ((step.u - own.dither) ** 2 - own.effort) / (step.t + 1.0)
         later = own._replace(
-            estimates=estimates, model=model, built=Carried(inner), effort=effort, echo=echo, line=line
+            estimates=estimates,
+            model=model,
+            built=Carried(inner),
+            effort=effort,
+            dither_response=dither_response,
+            line=line,
         )
         later = later._replace(dither=self._dither(later, step.t + 1))
         return Wrapped(later, inner.update(inner.remodel(state.inner, model), step))

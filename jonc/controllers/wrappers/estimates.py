@@ -21,10 +21,12 @@ from jonc.gains.balancing import even_units
 from jonc.numerics import loops
 from jonc.numerics.linalg import dot, epsilon, frozen, higher, largest, ratio, total
 
-_TOLERATED = 4.0  # times the usual squared error. Less is no evidence, or a challenger would win by following a wave.
+_OUTLIER_RATIO = (
+    4.0  # times the usual squared error. Less is no evidence, or a challenger would win by following a wave.
+)
 _EVIDENCE = 4.0  # a log-likelihood ratio, for each matrix that is to change. More lets a state run away for longer.
 _MEMORY = 100  # steps of the usual error. A leans on its prior for as many, since feedback confounds it with B.
-_YOUNG = 20  # steps in which an estimate puts a large error down to its own doubt, and so learns from it at once
+_WARM_UP = 20  # steps in which an estimate puts a large error down to its own doubt, and so learns from it at once
 _IN_USE = np.array([True, False, False])
 
 
@@ -64,29 +66,33 @@ class Estimates(NamedTuple):
         each = jnp.where(B == 0, jnp.inf, ratio(usual[:, None], B**2))
         return jnp.minimum(each.min(axis=0), most := self._units(usual)[len(usual) :]), most
 
-    def after(self, t: Int[Array, ""], causes: Array, effect: Array, instruments: Array | None) -> "Estimates":
-        N, floor = len(effect), (100 * epsilon() * effect) ** 2 + np.finfo(np.float32).tiny ** 0.75  # rounding
-        members, errors = jax.vmap(lambda member: _judged(member, t, causes, effect, floor))(self.members)
+    def after(self, t: Int[Array, ""], regressors: Array, response: Array, instruments: Array | None) -> "Estimates":
+        N, floor = len(response), (100 * epsilon() * response) ** 2 + np.finfo(np.float32).tiny ** 0.75  # rounding
+        members, errors = jax.vmap(lambda member: _with_noise_level(member, t, regressors, response, floor))(
+            self.members
+        )
         used = jax.tree.map(lambda each: each[0], members)
-        apart, scale = used.regression.centred(causes), used.usual + floor
+        apart, scale = used.regression.centred(regressors), used.usual + floor
         # The squared error as a new challenger sees it, and the loss that even its doubt leaves.
-        doubted = errors[0] ** 2 / (1 + total(_over(apart**2, self._units(scale))))
-        unexplained = _loss(_over(doubted, scale))
+        studentised = errors[0] ** 2 / (1 + total(_over(apart**2, self._units(scale))))
+        unexplained = _loss(_over(studentised, scale))
 
         gains = _gains(errors, errors[0] + dot(used.regression.change, apart), scale)
         going = (gains > 0) & (unexplained <= self.debt)  # a challenger that was shoved starts again too
         evidence = frozen(jnp.where(_IN_USE | going, higher(0.0, self.evidence + gains), 0))
-        claims = evidence / np.array([2, 1, 2])  # the matrices that each would change
-        won = largest(claims[1:]) > _EVIDENCE + self.debt
-        used = jax.tree.map(lambda each: jnp.where(won, each[1 + jnp.argmax(claims[1:])], each[0]), members)
-        proven, evidence = self.proven | won | (claims[0] > _EVIDENCE), jnp.where(won, 0, evidence)
+        scores = evidence / np.array([2, 1, 2])  # the matrices that each would change
+        won = largest(scores[1:]) > _EVIDENCE + self.debt
+        used = jax.tree.map(lambda each: jnp.where(won, each[1 + jnp.argmax(scores[1:])], each[0]), members)
+        proven, evidence = self.proven | won | (scores[0] > _EVIDENCE), jnp.where(won, 0, evidence)
 
         def later(member: _Member, in_use: Array, evidence: Array, ridge: Array) -> _Member:
             blank = Regression.about(used.regression.estimate, instruments=instruments is not None)
-            fresh = _Member(blank, ridge, used.usual, doubted, jnp.zeros(()))
+            fresh = _Member(blank, ridge, used.usual, studentised, jnp.zeros(()))
             member = loops.chosen(in_use, used, loops.chosen(evidence == 0, fresh, member))
-            weight = 1 / higher(1.0, total(_over(member.last, member.usual + floor)) / (N * _TOLERATED))
-            regression = member.regression.after(causes, effect, instruments, weight, *self._prior(member, in_use))
+            weight = 1 / higher(1.0, total(_over(member.last, member.usual + floor)) / (N * _OUTLIER_RATIO))
+            regression = member.regression.after(
+                regressors, response, instruments, weight, *self._prior(member, in_use)
+            )
             return member._replace(regression=regression, age=member.age + 1)
 
         members = jax.vmap(later)(members, jnp.asarray(_IN_USE), evidence, _ridges(self.estimate[:, N:]))
@@ -102,7 +108,9 @@ class Estimates(NamedTuple):
             member.ridge / higher(1.0, member.age / _MEMORY),
             np.arange(len(member.ridge)) >= len(member.usual),
         )
-        return higher(1.0, steps) * self._units(member.usual), jnp.where(in_use & on_B, 1 / _TOLERATED, 1 / epsilon())
+        return higher(1.0, steps) * self._units(member.usual), jnp.where(
+            in_use & on_B, 1 / _OUTLIER_RATIO, 1 / epsilon()
+        )
 
     def _units(self, usual: Float[Array, " N"]) -> Float[Array, " N+M"]:
         """Squared. An input's unit moves the state as far as the usual error does. A state's is at least its error."""
@@ -121,26 +129,26 @@ def _over(size: Array, scale: Array) -> Array:
 
 def _gains(errors: Float[Array, "3 N"], of_guess: Float[Array, " N"], scale: Float[Array, " N"]) -> Float[Array, " 3"]:
     """Log-likelihood ratios. Against the guess, the loss is Student's, in which even a small error counts."""
-    guess, own = (_TOLERATED + total(_over(each**2, scale)) for each in (of_guess, errors[0]))
+    guess, own = (_OUTLIER_RATIO + total(_over(each**2, scale)) for each in (of_guess, errors[0]))
     losses = _loss(_over(errors**2, scale))
-    return jnp.where(_IN_USE, (len(scale) + _TOLERATED) / 2 * jnp.log(guess / own), losses[0] - losses)
+    return jnp.where(_IN_USE, (len(scale) + _OUTLIER_RATIO) / 2 * jnp.log(guess / own), losses[0] - losses)
 
 
 def _loss(squares: Float[Array, "... N"]) -> Float[Array, "..."]:
     """Minus the log-likelihood of noise of unknown size, which has heavy tails. It is 0 for a tolerated error."""
     N = squares.shape[-1]
-    return N / 2 * jnp.log(higher(1.0, total(squares) / (N * _TOLERATED)))
+    return N / 2 * jnp.log(higher(1.0, total(squares) / (N * _OUTLIER_RATIO)))
 
 
-def _judged(
-    member: _Member, t: Array, causes: Array, effect: Array, floor: Array
+def _with_noise_level(
+    member: _Member, t: Array, regressors: Array, response: Array, floor: Array
 ) -> tuple[_Member, Float[Array, " N"]]:
     """With its usual error brought up to date, which one large error does not raise, and two in a row do."""
-    (error, leverage), young = member.regression.error(causes, effect), member.age < _YOUNG
-    square = error**2 / (1 + young * leverage)
-    counted = jnp.minimum(square, higher(member.last, _TOLERATED * member.usual))
+    (error, leverage), warming_up = member.regression.error(regressors, response), member.age < _WARM_UP
+    square = error**2 / (1 + warming_up * leverage)
+    counted = jnp.minimum(square, higher(member.last, _OUTLIER_RATIO * member.usual))
     usual = member.usual + jnp.maximum(1 / _MEMORY, 2 / (t + 2)) * (counted - member.usual)
     # Weights are in units of the usual error, so past steps gain weight as that grows.
     growth = jnp.exp(total(jnp.log(usual + floor) - jnp.log(member.usual + floor)) / len(usual))
-    regression = member.regression.scaled(jnp.where(young, 1, growth.clip(max=1 / epsilon())))
+    regression = member.regression.scaled(jnp.where(warming_up, 1, growth.clip(max=1 / epsilon())))
     return member._replace(regression=regression, usual=usual, last=square), error

@@ -24,22 +24,24 @@ class Regression(NamedTuple):
 
     @classmethod
     def about(cls, prior: Float[Array, "N N+M"], *, instruments: bool) -> "Regression":
-        (N, causes), zeros = prior.shape, jnp.zeros
-        n = N + causes * (1 + instruments)
-        return cls(prior, zeros(prior.shape), zeros(()), zeros(n), zeros((causes, n)), zeros((causes, causes)))
+        (N, regressors), zeros = prior.shape, jnp.zeros
+        n = N + regressors * (1 + instruments)
+        return cls(
+            prior, zeros(prior.shape), zeros(()), zeros(n), zeros((regressors, n)), zeros((regressors, regressors))
+        )
 
     @property
     def estimate(self) -> Float[Array, "N N+M"]:
         return self.prior + self.change
 
-    def centred(self, causes: Float[Array, " N+M"]) -> Float[Array, " N+M"]:
+    def centred(self, regressors: Float[Array, " N+M"]) -> Float[Array, " N+M"]:
         N, n = self.prior.shape
-        return causes - self.mean[-N - n : -N]
+        return regressors - self.mean[-N - n : -N]
 
-    def error(self, causes: Float[Array, " N+M"], effect: Array) -> tuple[Float[Array, " N"], Float[Array, ""]]:
+    def error(self, regressors: Float[Array, " N+M"], response: Array) -> tuple[Float[Array, " N"], Float[Array, ""]]:
         """That of its prediction, and the leverage: the share by which its own doubt widens the error's variance."""
-        apart = self.centred(causes)
-        error = effect - dot(self.prior, causes) - self.mean[-len(effect) :] - matvec(self.change, apart)
+        apart = self.centred(regressors)
+        error = response - dot(self.prior, regressors) - self.mean[-len(response) :] - matvec(self.change, apart)
         return error, quadratic_form(self.inverse, apart)
 
     def scaled(self, factor: Float[Array, ""]) -> "Regression":
@@ -47,11 +49,11 @@ class Regression(NamedTuple):
         return self._replace(weight=factor * self.weight, products=factor * self.products)
 
     def after(
-        self, causes: Array, effect: Array, instruments: Array | None, w: Array, ridge: Array, most: Array
+        self, regressors: Array, response: Array, instruments: Array | None, w: Array, ridge: Array, most: Array
     ) -> "Regression":
         """The ridge is at `most` that many times the diagonal of G."""
-        (N, n), left = self.prior.shape, effect - dot(self.prior, causes)
-        apart = jnp.concatenate([*([] if instruments is None else [instruments]), causes, left]) - self.mean
+        (N, n), left = self.prior.shape, response - dot(self.prior, regressors)
+        apart = jnp.concatenate([*([] if instruments is None else [instruments]), regressors, left]) - self.mean
         share = ratio(w, self.weight + w)
         products = self.products + share * self.weight * apart[:n, None] * apart
         G, C = products[:, -N - n : -N], products[:, -N:]
