@@ -151,21 +151,21 @@ def covering_gains(designer: Designer, base: np.ndarray, S: np.ndarray, size: in
                 return gain, metric, each.kappa < designer.kappa or kept < _KEPT * far
         return None
 
-    ill_conditioned = 0
+    rejected = 0
     for _ in range(2 * size):
         best, spacing = reach.max(axis=0), (distances > 1e-9) * (1 + 0.1 * distances.clip(max=1))
         if len(gains) == size or not (lacking := shares * outer / best * spacing).any():
             break
         if found := design(at := int(lacking.argmax()), best):
-            gains, metrics, ill_conditioned = [*gains, found[0]], [*metrics, found[1]], ill_conditioned + found[2]
+            gains, metrics, rejected = [*gains, found[0]], [*metrics, found[1]], rejected + found[2]
             reach = np.vstack([reach, space.reach(found[0][None], probes)])
             advance(1)
         nearer = (apart := np.linalg.norm(places - places[at], axis=1)) < distances
         shares, distances = np.where(nearer, reach[:, at].max() / outer[at], shares), np.minimum(distances, apart)
     advance(size - len(gains))
-    if ill_conditioned > max(1, size // 10):
+    if rejected > max(1, size // 10):
         warnings.warn(
-            f"{ill_conditioned} of the gains fall far short of their designs. At so large a kappa, each gain reaches far "
+            f"{rejected} of the gains fall far short of their designs. At so large a kappa, each gain reaches far "
             "only along a sliver, and the bank may cover little of Z; see theorem.coverage.",
             stacklevel=3,
         )
