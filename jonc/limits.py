@@ -28,12 +28,12 @@ def require_room(what: str, floats: int, mend: str) -> None:
 def require_trials(trials: int, first: int = 0) -> None:
     if first + trials >= 2**31:
         raise ValueError(f"Trials are numbered below 2**31, but these would reach {first + trials:,}.")
-    require_room(f"the results of {trials:,} trials", 10 * trials, "Run them in parts, with first_trial=.")
+    require_room(f"the results of {trials:,} trials", 10 * trials, "Run fewer at a time.")
 
 
 def require_span(what: str, steps: int, floats_each: int) -> None:
     require_at_most(what, steps, SPAN)
-    require_room(f"{what} of {steps:,}", steps * floats_each, "Shorten it.")
+    require_room(f"{what.replace('The ', 'the ')} of {steps:,}", steps * floats_each, "Shorten it.")
 
 
 def require_file(path: Path, limit: int = FILE_BYTES) -> None:

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jonc import checks, signals
 from jonc.gains.bank import GainBank
+from jonc.limits import STATES, require_at_most, require_room
 from jonc.numerics.linalg import matmul
 from jonc.problem import equations
 from jonc.problem.costs import Quadratic
@@ -98,7 +99,8 @@ def alternating(*, horizon: int = 2000) -> Scenario:
     Returns:
         The scenario, with a bank and offsets.
     """
-    batch = np.arange(checks.count("horizon", horizon)) // _PAPER_BATCH
+    require_room(f"the costs of {checks.count('horizon', horizon):,} steps", 16 * horizon, "Shorten the horizon.")
+    batch = np.arange(horizon) // _PAPER_BATCH
     weights = np.where(batch == 0, 0.5, (-1.0) ** batch)
     return _on_paper_plant(Quadratic(np.zeros((3, 3)), 0, linear=np.outer(weights, [1, 0, 0])), None, horizon)
 
@@ -148,7 +150,7 @@ def mass_spring_chain(*, masses: int = 3, horizon: int = 2000) -> Scenario:
     Returns:
         The scenario, with a bank and offsets.
     """
-    n = checks.count("masses", masses)
+    require_at_most("The number of states", 2 * (n := checks.count("masses", masses)), STATES)
     stiffness = 2 * np.eye(n) - np.eye(n, k=1) - np.eye(n, k=-1)
     A = np.block([[np.zeros((n, n)), np.eye(n)], [-stiffness, -0.5 * np.eye(n)]])
     speeds = np.eye(2 * n)[:, n:]

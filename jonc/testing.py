@@ -226,7 +226,7 @@ def _compiles_once(case: _Case) -> None:
 
 
 def _float32_agrees(case: _Case, exact: _Case) -> None:
-    with _check("float32 against float64. Give jax.random dtype=jnp.float32, so that it draws the same in both"):
+    with _check("float32 against float64. Look for cancellation, or for jax.random without dtype=jnp.float32"):
         found = case.trials(case.controller)
         for cost, status in ((case.expected.total_cost, case.expected.status), (found.total_cost[0], found.status[0])):
             if not int(status) & (int(Status.INEXACT) | ~int(exact.expected.status)):  # other flags are not rounding's

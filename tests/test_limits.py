@@ -21,6 +21,12 @@ pytestmark = pytest.mark.usefixtures("float32")
         lambda s: jonc.monte_carlo(s, jonc.LQR(s.system), trials=1000, key=KEY, keep="trajectories"),
         lambda s: dataclasses.replace(s, horizon=2**31),
         lambda s: jonc.Driver.start(s.system, jonc.LQR(s.system), problem().costs.at(0), horizon=5, delay=10**11),
+        lambda s: jonc.GainBank.sample(s.system, 10**12, key=KEY),
+        lambda s: jonc.GainBank.cover(s.system, U, 10**12, gamma=0.2, kappa=2),
+        lambda s: jonc.scenarios.noisy_chain(masses=10**6),
+        lambda s: jonc.scenarios.alternating(horizon=10**12),
+        lambda s: jonc.batch_costs(problem().costs.at(0), np.zeros(3), np.zeros(2), 1, horizon=10**12),
+        lambda s: jonc.sweep(lambda a: (s, jonc.LQR(s.system)), {"a": range(10**12)}, trials=1, key=KEY),
         lambda s: jonc.tune(s, jonc.LQR(s.system), lambda c: c.offset, key=KEY, steps=10**12),
         *(
             lambda s, sizes=sizes: jonc.worst_case(

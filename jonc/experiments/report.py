@@ -74,7 +74,9 @@ def as_table(summary: pd.DataFrame) -> Table:
 
 def as_latex(summary: pd.DataFrame) -> str:
     headings, cells = zip(*_statistics(summary), strict=True)
-    head, *body = (" & ".join(map(_escaped, row)) + r" \\" for row in (headings, *zip(*cells, strict=True)))
+    texts = summary.index.nlevels  # the first columns are the user's own words
+    rows = ([*map(_escaped, row[:texts]), *map(_typeset, row[texts:])] for row in zip(*cells, strict=True))
+    head, *body = (" & ".join(row) + r" \\" for row in (map(_escaped, headings), *rows))
     sides = "l" * summary.index.nlevels + "r" * (len(headings) - summary.index.nlevels)
     lines = [rf"\begin{{tabular}}{{{sides}}}", r"\toprule", head, r"\midrule", *body, r"\bottomrule", r"\end{tabular}"]
     return _HEADER + "\n".join(lines) + "\n"
@@ -107,22 +109,29 @@ def _heading(name: str) -> str:
 def with_interval(mean: float, half_width: float) -> str:
     if not np.isfinite(mean):
         return "unbounded" if np.isinf(mean) else "-"
-    text = _number(mean, half_width)
-    if np.isnan(half_width):
-        return text
-    decimals = len(text.partition(".")[2])
-    fixed = "e" not in text and (half_width == 0 or 0.5 * 10**-decimals < half_width < 1e9)
-    return f"{text} ± {half_width:,.{decimals}f}" if fixed else f"{text} ± {half_width:.1e}"
+    decimals, power = _places(mean or half_width, half_width)
+    value, width = mean / 10.0**power, half_width / 10.0**power
+    if np.isnan(width):
+        return _number(mean, half_width)
+    if width and not 0.5 * 10**-decimals < width < 1e9:
+        return f"{_number(mean, half_width)} ± {half_width:.1e}"
+    text = f"{value:,.{decimals}f} ± {width:,.{decimals}f}"
+    return f"({text})e{power}" if power else text
 
 
 def _number(value: float, doubt: float) -> str:
-    """With three digits, and as many more, up to seven, as reach the first one that is in `doubt`."""
-    size = value or doubt
+    decimals, power = _places(value, doubt)
+    return f"{value / 10.0**power:,.{decimals}f}{f'e{power}' if power else ''}"
+
+
+def _places(size: float, doubt: float) -> tuple[int, int]:
+    """The decimals and the power of ten that show three digits, and more, up to ten, to reach the first in `doubt`."""
     if not (np.isfinite(size) and size):
-        return f"{value:g}"
+        return 0, 0
     first = math.floor(math.log10(abs(size)))
-    digits = int(np.clip(first - math.floor(math.log10(doubt)) + 1, 3, 7)) if 0 < doubt < np.inf else 3
-    return f"{value:,.{max(0, digits - 1 - first)}f}" if 1e-3 <= abs(size) < 1e9 else f"{value:.{digits - 1}e}"
+    digits = int(np.clip(first - math.floor(math.log10(doubt)) + 1, 3, 10)) if 0 < doubt < np.inf else 3
+    power = 0 if -3 <= first < 9 else first
+    return max(0, digits - 1 - first + power), power
 
 
 def _inert(cell: Any) -> Any:
@@ -133,9 +142,15 @@ def _inert(cell: Any) -> Any:
 def _between(value: float, low: float, high: float) -> str:
     if not np.isfinite(value):
         return with_interval(value, np.nan)
-    return "{} ({} to {})".format(*(_number(x, (high - low) / 2) if x else "0" for x in (value, low, high)))
+    return "{} ({} to {})".format(*(_number(x, (high - low) / 2) for x in (value, low, high)))
 
 
 def _escaped(text: str) -> str:
     """Text that LaTeX prints as it is, with no ligature of dashes or quotes."""
     return re.sub(r"([-`'!?,])(?=[-`',])", r"\1{}", "".join(_ESCAPES.get(sign, sign) for sign in text))
+
+
+def _typeset(numbers: str) -> str:
+    """With true minus signs and powers of ten."""
+    powers = re.sub(r"(?<=[\d)])e\+?(-?)0*(\d+)", r"$\\times 10^{\1\2}$", _escaped(numbers))
+    return re.sub(r"(?<!\{)-(?=\d|inf)", "$-$", powers)

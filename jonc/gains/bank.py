@@ -18,6 +18,7 @@ from jonc.gains.lqr import host_matrices, require_stabilising, spectral_radius
 from jonc.gains.modes import require_stabilisable
 from jonc.gains.reach import Offsets, Space
 from jonc.gains.search import search_gains
+from jonc.limits import require_room
 from jonc.numerics import loops
 from jonc.numerics.linalg import matmul
 from jonc.numerics.solvers import is_definite
@@ -83,7 +84,7 @@ class GainBank(eqx.Module):
         A, B = host_matrices(system, "GainBank.sample")
         _check_limits(gamma, kappa)
         rng = np.random.default_rng(np.asarray(jax.random.key_data(checks.random_key(key))))
-        gains, gamma = search_gains(A, B, checks.count("size", size), gamma, kappa, rng)
+        gains, gamma = search_gains(A, B, _checked_size(size, B), gamma, kappa, rng)
         return cls.certify(system, gains, gamma=gamma, kappa=kappa)
 
     @classmethod
@@ -163,7 +164,7 @@ class GainBank(eqx.Module):
             >>> round(float(jonc.steady_state_map(system, bank.gains).max()), 1)
             5.0
         """
-        (A, B), size = host_matrices(system, "GainBank.cover"), checks.count("size", size)
+        (A, B), size = host_matrices(system, "GainBank.cover"), _checked_size(size, system.B)
         if gamma is None or kappa is None:
             raise ValueError("GainBank.cover needs both gamma and kappa, since they define Z.")
         _check_limits(gamma, kappa)
@@ -287,3 +288,9 @@ def _check_limits(gamma: float | None, kappa: float | None) -> None:
         raise ValueError(f"gamma must lie in (0, 1], but is {gamma}.")
     if kappa is not None and not 1 <= kappa < np.inf:
         raise ValueError(f"kappa must be finite and at least 1, but is {kappa}.")
+
+
+def _checked_size(size: int, B: Any) -> int:
+    size = checks.count("size", size)
+    require_room(f"a bank of {size:,} gains", 8 * size * sum(B.shape) ** 2, "Use fewer.")
+    return size

@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jonc import checks
+from jonc import checks, limits
 from jonc.problem.costs import Costs, split_time
 from jonc.runtime.traces import fresh_jit
 
@@ -37,6 +37,7 @@ def batch_costs(
     steps = costs.horizon or horizon
     if steps is None or horizon not in (None, steps):
         raise ValueError(f"horizon is {horizon}, and the costs have {costs.horizon} steps; give one number of steps.")
+    limits.require_room(f"the costs of {steps:,} steps", 2 * (steps + batch_length), "Use fewer.")
     varying, fixed = split_time(costs)
     point = checks.real_array("state", state, ndim=(1,)), checks.real_array("input", input, ndim=(1,))
     values = jax.vmap(lambda row: eqx.combine(row, fixed)(*point), axis_size=steps)(varying)

@@ -86,7 +86,7 @@ def hold(signal: Signal, steps: int) -> Signal:
         >>> daily_set_point = jonc.signals.hold(jonc.signals.uniform(19, 23), 96)
     """
     checks.require_type("signal", signal, Signal, "a signal, such as uniform(0, 1)")
-    return _Held(signal, checks.count("steps", steps), shape=signal.shape)
+    return _Held(signal, min(checks.count("steps", steps), 2**31 - 1), shape=signal.shape)
 
 
 def as_signal(value: Any) -> Signal:

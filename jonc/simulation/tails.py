@@ -24,7 +24,7 @@ def warn_of_cut_tails(scenario: Scenario, violation: Any, metrics: Iterable[Any]
         if missing > 2 * np.sqrt(rare + 2):  # about half the width of the count's interval
             warnings.warn(
                 f"signals.gaussian stops at 5.3 deviations, and {missing:.0f} of this run's draws would have gone "
-                f"further. A rate that rests on {rare} trials may then be too low; give it whole_tails=True.",
+                f"further. So rare an event, seen {rare} times, may be undercounted. Give it whole_tails=True.",
                 stacklevel=3,
             )
             return True

@@ -3,6 +3,7 @@
 import numbers
 import warnings
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -36,16 +37,24 @@ def _open_ends(cell: Cell, store: Store) -> Iterator[str]:
     costs, chosen = store[f"{cell.name}-tuned"]["cost"].reshape(shape), cell.entrant.candidate(choice)
     place = np.unravel_index(choice, shape)
     for axis, (name, values) in enumerate(cell.entrant.tune.items()):
-        values = [x.item() if getattr(x, "shape", None) == () else x for x in values]
+        given, values = chosen[name], list(map(_lone_entry, values))
         value, ranked = values[place[axis]], sorted({x for x in values if _is_number(x)})
         if not _is_number(value) or len(ranked) < 2 or value not in (ranked[0], ranked[-1]) or value in NATURAL_ENDS:
             continue
         inner = ranked[1] if value == ranked[0] else ranked[-2]
         step = 1 if isinstance(value + inner, int) else min(abs(value - inner), abs(value) or 1) / 1000
-        beyond = chosen | {name: value + step if value > inner else value - step}
+        further = value + step if value > inner else value - step
+        beyond = chosen | {name: np.full(np.shape(given), further).tolist()}
         cost, beside = float(costs[place]), float(costs[(*place[:axis], values.index(inner), *place[axis + 1 :])])
         if beside - cost > WORTHWHILE * abs(cost) and _builds(cell, beyond):
             yield f"{name} = {value:g}"
+
+
+def _lone_entry(value: Any) -> Any:
+    """The number in an array of one entry, such as a gain for one state."""
+    while isinstance(value := value.tolist() if hasattr(value, "tolist") else value, list) and len(value) == 1:
+        value = value[0]
+    return value
 
 
 def _is_number(value: object) -> bool:

@@ -65,7 +65,7 @@ def sweep(
         >>> jonc.summarise(results)["cost"].tolist()
         [5.0, 4.0]
     """
-    axes = {name: list(values) for name, values in grid.items()}
+    axes = {name: list(itertools.islice(values, limits.CELLS + 1)) for name, values in grid.items()}  # one too many
     names = [*axes, *(metrics or {})]
     if taken := [name for name in names if name in (*RESERVED, "controller") or names.count(name) > 1]:
         raise ValueError(f"The results already use the name {taken[0]!r}; rename that key of the grid, or that metric.")

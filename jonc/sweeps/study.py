@@ -89,6 +89,7 @@ def marks(horizon: int) -> np.ndarray:
 def check_study(study: Study) -> None:
     """Raise what would otherwise be raised in the middle of the run."""
     limits.require_at_most("The number of trials", checks.count("trials", study.trials), TUNING_TRIAL)
+    limits.require_trials(study.tuning_trials, TUNING_TRIAL)
     longest = max(cell.scenario.horizon for cell in study.cells) if study.curves else 0
     size = 8 * len(study.cells) * (study.trials * (2 + 2 * len(study.benchmarks) + len(study.metrics)) + 2 * longest)
     limits.require_at_most("The size of the results in bytes", size, limits.MEMORY_BYTES, "Split the grid.")

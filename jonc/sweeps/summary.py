@@ -33,7 +33,7 @@ def summarise(
     | column | what it holds |
     | --- | --- |
     | `cost` | The mean total cost. Each `_ci` column is half the width of an interval, which allows for skew. |
-    | `excess` | The cost above the best controller's, trial by trial, so its interval is paired. |
+    | `excess` | The paired cost above the best controller's. One that diverged is best only if each did. |
     | `regret_Z`, … | The mean regret against each benchmark. It is inf if that is unbounded below. |
     | `regret_limited_infeasible` | The trials in which no inputs keep the limits, if any. The mean leaves them out. |
     | a metric's name | The mean of each scalar metric. One that has a column's name becomes `metric.cost`. |
@@ -80,11 +80,7 @@ def summarise(
     cost, cost_or_inf = np.where(sound, cost, np.nan), np.where(diverged, np.inf, cost)
 
     columns, means = _mean("cost", cost), {"cost": cost}
-    # A controller that diverged on some trials is not the best, however it did on the rest.
-    axis, failed = dims.index("controller"), diverged.any(axis=-1)
-    ruled_out = np.isnan(columns["cost"]) | failed & ~failed.all(axis=axis, keepdims=True)
-    best = np.where(ruled_out, np.inf, columns["cost"]).argmin(axis, keepdims=True)
-    means["excess"] = cost - np.take_along_axis(cost, best[..., None], axis)
+    means["excess"] = cost - _best(cost, diverged.any(axis=-1), dims.index("controller"))
     columns |= _mean("excess", means["excess"])
     for name in np.atleast_1d(data["benchmark"]) if "regret" in data else ():
         regret = data["regret"].sel(benchmark=name) if "benchmark" in data.dims else data["regret"]
@@ -114,6 +110,19 @@ def summarise(
     table = xr.Dataset({name: (labels, each) for name, each in columns.items()}, coords).to_dataframe(dim_order=labels)
     table.attrs = {"has_ends": statistics, "metrics": list(statistics)[own:]}
     return table
+
+
+def _best(cost: np.ndarray, failed: np.ndarray, axis: int) -> np.ndarray:
+    """The costs of the cheapest controller that never diverged.
+
+    If each did, they are compared on the trials that all came through, since the others are likely the costliest.
+    """
+    absent, all_failed = np.isnan(cost).all(axis=-1, keepdims=True), failed.all(axis=axis, keepdims=True)
+    common = (~np.isnan(cost) | absent).all(axis=axis, keepdims=True)
+    counted = common | ~(all_failed[..., None] & common.any(axis=-1, keepdims=True))
+    means = intervals.mean(np.where(counted, cost, np.nan))[0]
+    ranked = np.where(np.isnan(means) | failed & ~all_failed, np.inf, means)
+    return np.take_along_axis(cost, ranked.argmin(axis, keepdims=True)[..., None], axis)
 
 
 def _mean(name: str, values: np.ndarray) -> Columns:

@@ -157,3 +157,14 @@ def test_its_gradient_is_finite_after_a_quiet_start():
     assert float(slope) == pytest.approx(
         2 * float(value), rel=1e-3
     )  # every part of the loop scales with the disturbances
+
+
+def test_a_right_guess_comes_back_after_a_spell_in_which_the_plant_was_another():
+    guess, spell = regulated(1).system, np.where(np.arange(1500) // 100 == 2, -1.0, 1)
+
+    def step(x, u, sign):
+        return guess.step(x, sign * u)
+
+    scenario, held = regulated(1500, plant=jonc.Plant(step, spell)), {"B": lambda trial: trial.run.info.B[299::1200]}
+    B = costs_of(scenario, jonc.Adaptive(guess, jonc.LQR), 64, metrics=held)[1].metrics["B"]
+    assert (B[:, 0, 1] < 0).all() and (B[:, 1] == np.asarray(guess.B)).all(axis=(1, 2)).mean() > 0.5

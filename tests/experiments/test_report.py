@@ -121,11 +121,14 @@ def test_a_printed_interval_is_short_and_reads_back():
         rng.choice([-1, 1], 2000) * 10 ** rng.uniform(-12, 15, 2000), 10 ** rng.uniform(-6, 3, 2000), strict=True
     ):
         text, half = with_interval(mean, share * abs(mean)), share * abs(mean)
-        value, width = (float(part.replace(",", "")) for part in text.split(" ± "))
+        pair, _, power = text.removeprefix("(").replace(",", "").partition(")e")
+        value, width = (float(part) * 10.0 ** int(power or 0) for part in pair.split(" ± "))
         assert (
             len(text) < 32 and abs(value - mean) <= min(0.51 * half, 0.005 * abs(mean)) and 0.6 < width / half < 1.4
         ), text
     assert with_interval(123.4, 0.4) == "123.4 ± 0.4" and with_interval(5, 1e150) == "5.00 ± 1.0e+150"
+    result = jonc.MonteCarloResult(np.array([-4.05e-6, -4.07e-6] * 50), np.zeros(100, int), np.zeros(100), {})
+    assert r"a-1e5 & ($-$4.060 $\pm$ 0.002)$\times 10^{-6}$ &" in as_latex(jonc.summarise({"a-1e5": result}))
 
 
 def test_tuning_tables_in_another_order_share_one_choice_rightly(tmp_path, capsys):

@@ -18,7 +18,7 @@ def said_by(call):
 
 
 def bounded(scenario, offset, idle=0):
-    if offset > 0.5:
+    if np.max(offset) > 0.5:
         raise ValueError("offset is a share of at most a half")
     return jonc.Affine([[0.0]], offset)
 
@@ -30,6 +30,7 @@ def bounded(scenario, offset, idle=0):
         ({"offset": np.array([0.1, 0.3, 0.2])}, "offset = 0.3"),
         ({"offset": [-3, -2], "idle": [1, 2, "none"]}, "offset = -2"),
         ({"offset": [0.1, 0.5], "idle": [1, 2]}, None),  # a natural end, and a setting that changes nothing
+        ({"offset": [[0.1], [0.2]]}, "offset = 0.2"),
         ({"offset": [0.1]}, None),
     ],
 )

@@ -117,3 +117,8 @@ def test_the_best_is_the_cheapest_once_each_has_diverged(order):
     status = np.arange(10) < np.array([[1], [3], [10]])
     table = jonc.summarise(samples(np.repeat([[50.0], [10], [1]], 10, 1)[order], status=1 * status[order]))
     np.testing.assert_array_equal(table["excess"], np.array([40, 0, np.nan])[order])
+
+
+def test_diverging_in_the_costly_trials_does_not_make_a_controller_the_best():
+    cost, status = np.arange(10.0) + np.array([[0.2], [0]]), np.arange(10) >= np.array([[5], [9]])
+    np.testing.assert_allclose(jonc.summarise(samples(cost, status=1 * status))["excess"], [0.2, 0])

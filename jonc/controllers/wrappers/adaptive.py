@@ -55,7 +55,7 @@ class _Learner(NamedTuple):
 class Adaptive(Wrapper):
     """Learn the plant while in control of it, and design the controller again from each new estimate.
 
-    It regresses each state on the last state and input, and keeps the guess until that has predicted better. Beside the
+    It regresses each state on the last state and input, and uses the guess unless that predicts better. Beside the
     estimate in use it keeps two that start afresh, and it switches only to one that predicts better, as after a change
     of plant. An estimate that cannot be stabilised is passed over. `run.info.A` and `run.info.B` hold the estimate at
     each step, and `run.info.inner` the inner controller's record.

@@ -6,7 +6,8 @@
 
 One challenger supposes that B has changed, as when an actuator fails, and the other that A has too. A shove costs all
 three alike, and a change of plant does not. Each is a regression in which a step counts by its precision, so that
-neither an outlier nor a loud spell undoes what was learned. The first guess, too, stays until it has been outdone.
+neither an outlier nor a loud spell undoes what was learned. The first guess, too, stays until it has been outdone,
+and comes back if it outdoes the estimate in turn.
 """
 
 from typing import NamedTuple
@@ -40,8 +41,9 @@ class _Member(NamedTuple):
 
 class Estimates(NamedTuple):
     members: _Member  # stacked, with the one in use first
-    evidence: Float[Array, " 3"]  # for the first estimate against the guess, and for each challenger
+    evidence: Float[Array, " 3"]  # for whichever of the estimate and the guess is not in use, and each challenger
     proven: Bool[Array, ""]  # whether the guess has been outdone
+    guess: Float[Array, "N N+M"]
     debt: Float[Array, ""]  # the loss of a recent step that no change of plant explains, which a challenger must repay
     to_units: Float[Array, "N+M N"]  # from the usual error to the squared units of the states and the inputs
 
@@ -53,12 +55,12 @@ class Estimates(NamedTuple):
         to_units = jnp.vstack([(d[:, None] / d) ** 2 * shares.mean(axis=0), (e[:, None] / d) ** 2 * shares])
         first = Regression.about(jnp.hstack([A, B]), instruments=instruments)
         members = jax.vmap(lambda ridge: _Member(first, ridge, jnp.zeros(N), jnp.full(N, jnp.inf), zero))(_ridges(B))
-        return cls(members, jnp.zeros(3), jnp.array(False), zero, to_units)
+        return cls(members, jnp.zeros(3), jnp.array(False), first.prior, zero, to_units)
 
     @property
     def estimate(self) -> Float[Array, "N N+M"]:
         regressions = self.members.regression
-        return regressions.prior[0] + self.proven * regressions.change[0]
+        return jnp.where(self.proven, regressions.prior[0] + regressions.change[0], self.guess)
 
     def probe_range(self, B: Float[Array, "N M"]) -> tuple[Float[Array, " M"], Float[Array, " M"]]:
         """The squared sizes of input that move some state, and all of them together, as far as the usual error does."""
@@ -77,13 +79,17 @@ class Estimates(NamedTuple):
         studentised = errors[0] ** 2 / (1 + total(_over(apart**2, self._units(scale))))
         unexplained = _loss(_over(studentised, scale))
 
-        gains = _gains(errors, errors[0] + dot(used.regression.change, apart), scale)
+        gains = _gains(errors, errors[0] + dot(used.regression.estimate - self.guess, apart), scale)
+        gains = jnp.where(_IN_USE & self.proven, -gains, gains)
         going = (gains > 0) & (unexplained <= self.debt)  # a challenger that was shoved starts again too
         evidence = frozen(jnp.where(_IN_USE | going, higher(0.0, self.evidence + gains), 0))
         scores = evidence / np.array([2, 1, 2])  # the matrices that each would change
         won = largest(scores[1:]) > _EVIDENCE + self.debt
         used = jax.tree.map(lambda each: jnp.where(won, each[1 + jnp.argmax(scores[1:])], each[0]), members)
-        proven, evidence = self.proven | won | (scores[0] > _EVIDENCE), jnp.where(won, 0, evidence)
+        # Instruments give up some accuracy of prediction for a lack of bias, so with them the guess never comes back.
+        overtaken = (scores[0] > _EVIDENCE) & (~self.proven | (instruments is None))
+        overtaken &= t >= len(regressors)  # before that, the steps are fewer than the unknowns
+        proven, evidence = won | (self.proven ^ overtaken), jnp.where(won | _IN_USE & overtaken, 0, evidence)
 
         def later(member: _Member, in_use: Array, evidence: Array, ridge: Array) -> _Member:
             blank = Regression.about(used.regression.estimate, instruments=instruments is not None)
@@ -97,7 +103,7 @@ class Estimates(NamedTuple):
 
         members = jax.vmap(later)(members, jnp.asarray(_IN_USE), evidence, _ridges(self.estimate[:, N:]))
         debt = frozen(higher(self.debt * (1 - 1 / _MEMORY), unexplained))
-        return Estimates(members, evidence, proven, debt, self.to_units)
+        return Estimates(members, evidence, proven, self.guess, debt, self.to_units)
 
     def _prior(self, member: _Member, in_use: Bool[Array, ""]) -> tuple[Float[Array, " N+M"], Float[Array, " N+M"]]:
         """The ridge, which fades after the memory, and the most that it may be beside the data.
