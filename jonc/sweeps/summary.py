@@ -119,7 +119,7 @@ def _best(cost: np.ndarray, failed: np.ndarray, axis: int) -> np.ndarray:
     """
     absent, all_failed = np.isnan(cost).all(axis=-1, keepdims=True), failed.all(axis=axis, keepdims=True)
     common = (~np.isnan(cost) | absent).all(axis=axis, keepdims=True)
-    counted = common | ~(all_failed[..., None] & common.any(axis=-1, keepdims=True))
+    counted = common | ~(np.expand_dims(all_failed, -1) & common.any(axis=-1, keepdims=True))
     means = intervals.mean(np.where(counted, cost, np.nan))[0]
     ranked = np.where(np.isnan(means) | failed & ~all_failed, np.inf, means)
     return np.take_along_axis(cost, ranked.argmin(axis, keepdims=True)[..., None], axis)
