@@ -136,6 +136,10 @@ def _regret_by_horizon(results: xr.Dataset, ax: Axes | None) -> Axes:
 def _band(trials: np.ndarray) -> tuple[np.ndarray, ...]:
     """The mean and the middle 80% of each column, over the trials in which it is finite."""
     finite = np.where(np.isfinite(trials), trials, np.nan)
+    if count := np.isnan(finite).any(axis=1).sum():
+        warnings.warn(
+            f"The plot leaves out regret that is not finite, in {count} of {len(trials)} trials.", stacklevel=2
+        )
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # a column may have none
         return np.nanmean(finite, axis=0), *np.nanquantile(finite, [0.1, 0.9], axis=0)
 

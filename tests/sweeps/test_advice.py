@@ -59,3 +59,11 @@ def test_a_rate_that_the_cut_tails_could_change_is_warned_of(limit, whole_tails,
     point, size = (jonc.Scenario(STILL, horizon=1000, **parts), jonc.Affine([[0.0]])), {"trials": trials, "key": KEY}
     assert ("whole_tails" in said_by(lambda: jonc.monte_carlo(*point, **size))) == warned
     assert not warned or "whole_tails" in said_by(lambda: jonc.sweep(lambda: point, {}, **size))
+
+
+def test_a_plot_of_regret_says_what_it_leaves_out():
+    curves = np.tile(np.arange(1.0, 9), (5, 1))
+    curves[2, 3:] = np.inf
+    with pytest.warns(UserWarning, match="not finite, in 1 of 5 trials"):
+        ax = jonc.plots.regret({"law": curves})
+    np.testing.assert_allclose(ax.lines[0].get_ydata(), curves[0])
