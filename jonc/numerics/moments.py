@@ -25,9 +25,8 @@ class Moments(eqx.Module):
             return ratio(jnp.where(counted, leaf.T, 0).sum(axis=-1).T, count)
 
         def spread(leaf: Array, mean: Array) -> Array:
-            deviations = jnp.where(counted, (leaf - mean).T, 0).T
-            scale = frozen(average(jnp.abs(deviations)))
-            return scale * safe_sqrt(average(ratio(deviations, scale) ** 2))
+            scale = frozen(jnp.abs(mean) + (mean == 0))  # near enough for that, and it takes no further pass
+            return scale * safe_sqrt(average((jnp.where(counted, (leaf - mean).T, 0).T / scale) ** 2))
 
         count = counted.sum().astype(float)
         mean = jax.tree.map(average, values)
