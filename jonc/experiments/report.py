@@ -42,8 +42,10 @@ def write_report(folder: Path, quantiles: Sequence[float] | None = None) -> pd.D
         warnings.warn(f"{folder / LATEX} was not written by jonc, so it is left as it is.", stacklevel=2)
     else:
         write_atomically(folder / LATEX, as_latex(summary).encode())
-    save(figures.of_means(results, summary), folder / FIGURE)
-    save(figures.of_trials(results), folder / TRIALS)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", r"In \d+ of \d+ rows")  # the summary has said so
+        save(figures.of_means(results, summary), folder / FIGURE)
+        save(figures.of_trials(results), folder / TRIALS)
     return summary
 
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from jonc.controllers.grids import NATURAL_ENDS
+from jonc.controllers.grids import AVERAGES, NATURAL_ENDS
 from jonc.simulation.tails import warn_of_cut_tails
 from jonc.sweeps.entrants import shape_of
 from jonc.sweeps.study import Cell, Store, Study, choice_of
@@ -37,6 +37,8 @@ def _open_ends(cell: Cell, store: Store) -> Iterator[str]:
     costs, chosen = store[f"{cell.name}-tuned"]["cost"].reshape(shape), cell.entrant.candidate(choice)
     place = np.unravel_index(choice, shape)
     for axis, (name, values) in enumerate(cell.entrant.tune.items()):
+        if values is AVERAGES:  # which run from 0 to 1
+            continue
         given, values = chosen[name], list(map(_lone_entry, values))
         value, ranked = values[place[axis]], sorted({x for x in values if _is_number(x)})
         if not _is_number(value) or len(ranked) < 2 or value not in (ranked[0], ranked[-1]) or value in NATURAL_ENDS:
