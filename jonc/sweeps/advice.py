@@ -37,7 +37,8 @@ def _open_ends(cell: Cell, store: Store) -> Iterator[str]:
     costs, chosen = store[f"{cell.name}-tuned"]["cost"].reshape(shape), cell.entrant.candidate(choice)
     place = np.unravel_index(choice, shape)
     for axis, (name, values) in enumerate(cell.entrant.tune.items()):
-        if values is AVERAGES:  # which run from 0 to 1
+        remembers_all = getattr(values, "role", None) == "memory" and _reaches(chosen[name], cell.scenario.horizon)
+        if remembers_all or values is AVERAGES:  # which run from 0 to 1
             continue
         given, values = chosen[name], list(map(_lone_entry, values))
         value, ranked = values[place[axis]], sorted({x for x in values if _is_number(x)})
@@ -50,6 +51,10 @@ def _open_ends(cell: Cell, store: Store) -> Iterator[str]:
         cost, beside = float(costs[place]), float(costs[(*place[:axis], values.index(inner), *place[axis + 1 :])])
         if beside - cost > WORTHWHILE * abs(cost) and _builds(cell, beyond):
             yield f"{name} = {value:g}"
+
+
+def _reaches(memory: Any, horizon: int) -> bool:
+    return _is_number(memory) and memory >= horizon
 
 
 def _lone_entry(value: Any) -> Any:
