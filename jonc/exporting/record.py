@@ -76,13 +76,19 @@ def recorded(controller: Controller, setup: Setup, key: PRNGKeyArray, given: Giv
 def _nudged(driver: Driver | None, y: np.ndarray, rng: np.random.Generator, sign: int) -> tuple[Any, np.ndarray]:
     """The driver and the readings, with each float moved in its last places."""
 
-    def moved(leaf: Any) -> Any:
-        if not eqx.is_inexact_array(leaf):
-            return leaf
-        shares = sign * np.finfo(leaf.dtype).eps * rng.choice([-2, -1, 1, 2], leaf.shape)
-        return np.asarray(np.asarray(leaf) * (1 + shares), leaf.dtype)
+    def moved(x: Any) -> np.ndarray:
+        shares = sign * np.finfo(x.dtype).eps * rng.choice([-2, -1, 1, 2], x.shape)
+        return np.asarray(np.asarray(x) * (1 + shares), x.dtype)
 
-    return driver and dataclasses.replace(driver, state=jax.tree.map(moved, driver.state), x=moved(driver.x)), moved(y)
+    def unless_counts(leaf: Any) -> Any:  # which are exact, and may be held as floats
+        whole = (
+            not eqx.is_inexact_array(leaf) or (np.asarray(leaf) == np.round(np.asarray(leaf)).clip(0, _STEPS[1])).all()
+        )
+        return leaf if whole else moved(leaf)
+
+    if driver is not None:
+        driver = dataclasses.replace(driver, state=jax.tree.map(unless_counts, driver.state), x=moved(driver.x))
+    return driver, moved(y)
 
 
 def _resting_readings(controller: Controller, given: Given, C: np.ndarray) -> Float[np.ndarray, " P"]:
