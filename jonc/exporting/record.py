@@ -76,7 +76,7 @@ def recorded(controller: Controller, setup: Setup, key: PRNGKeyArray, given: Giv
 def _nudged(driver: Driver | None, y: np.ndarray, rng: np.random.Generator, sign: int) -> tuple[Any, np.ndarray]:
     """The driver and the readings, with each float moved in its last places."""
 
-    def moved(x: Any) -> np.ndarray:
+    def moved(x: Any) -> Any:
         shares = sign * np.finfo(x.dtype).eps * rng.choice([-2, -1, 1, 2], x.shape)
         return np.asarray(np.asarray(x) * (1 + shares), x.dtype)
 
