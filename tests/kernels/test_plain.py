@@ -38,7 +38,7 @@ def in_c(function, arguments, folder, compiler):
     return [data[name].astype(fields[name][1]) for name in writes]
 
 
-@pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.parametrize("seed", sorted({*SEEDS, 53}))  # which Clang 22 got wrong for AVX-512
 def test_a_generated_program(seed, tmp_path):
     function, shared, rows = generated(2000 + seed)
     arguments = shared, jax.tree.map(lambda x: x[0], rows)

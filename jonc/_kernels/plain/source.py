@@ -127,7 +127,18 @@ def _printed(block: Block, unit: Unit) -> str:
             each = Statement("let", each.target, _compared(found[1], found[2], found[3], types), each.detail)
         return plain_line(wrapping(each))
 
+    _mark_cyclic_loops(block)
     return printed(block.body, line)
+
+
+def _mark_cyclic_loops(block: Block) -> None:
+    """Clang 22 can vectorise a loop wrongly where an index goes round, as `i % 16` does."""
+    cyclic = (x.detail[:1] in ("i", "u") and re.search(" [%&] ", x.formula) for x in block.statements())
+    if block.counter and any(cyclic):
+        block.head = f"NOT_VECTORISED {block.head}"
+    for item in block.body:
+        if isinstance(item, Block):
+            _mark_cyclic_loops(item)
 
 
 def _compared(a: str, sign: str, b: str, types: dict[str, str]) -> str:

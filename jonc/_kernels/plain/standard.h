@@ -27,6 +27,11 @@ typedef union { f64 real; u64 word; } bits64;
 #define AS_i32 AS_u32
 #define AS_i64 AS_u64
 
+#ifdef __clang__
+#define NOT_VECTORISED _Pragma("clang loop vectorize(disable) interleave(disable)")
+#else
+#define NOT_VECTORISED
+#endif
 #define NOINLINE
 #define RARELY(condition) (condition)
 #define MATH(name) name
