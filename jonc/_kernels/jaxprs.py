@@ -40,6 +40,11 @@ def needed_for(outputs: list[Value], program: Program, given: Iterable[Value] = 
     return Program(program.inputs + given, constants, kept[::-1], outputs)
 
 
+def values_read(program: Program) -> set[Value]:
+    """By an operation, or as a result."""
+    return {value for each in program.operations for value in each.inputs}.union(program.outputs)
+
+
 def by_jax(program: Program, arguments: Sequence[Any]) -> list[Any]:
     def bound(operation: Operation, operands: list[Any]) -> list[Any]:
         if operation.name == VARIATION:  # which has lost its operand

@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
@@ -20,6 +21,7 @@ from jonc._kernels.terms import BOOL, c_type
 from jonc._kernels.values import Type, Value, allocate, copied, in_memory
 from jonc._xla.programs import Program
 
+TYPES = Path(__file__).with_name("types.h")
 Line = Callable[[Statement], str]
 _MAY_OVERFLOW = re.compile(r"(?:(\S+) (\+|-|\*|<<) |-)(\S+)")
 

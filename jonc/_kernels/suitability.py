@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from jonc._kernels.code import Unsupported
-from jonc._kernels.jaxprs import bodies, entry_type, needed_for, program_of, varying
+from jonc._kernels.jaxprs import bodies, entry_type, needed_for, program_of, values_read, varying
 from jonc._kernels.rules import RULES
 from jonc._xla.programs import Operation, Program, pruned
 
@@ -28,8 +28,8 @@ def divided(jaxpr: Any, mapped: Sequence[bool]) -> tuple[Program, Program]:
     differing = varying(program, mapped)
     shared = [operation for operation in program.operations if differing.isdisjoint(operation.inputs)]
     handed = [value for each in shared if any(map(_hindrance, _all_operations([each]))) for value in each.outputs]
-    read = {value for each in needed_for(program.outputs, program, handed).operations for value in each.inputs}
-    handed = [value for value in handed if value in read or value in program.outputs]
+    read = values_read(needed_for(program.outputs, program, handed))
+    handed = [value for value in handed if value in read]
     return needed_for(handed, program), needed_for(program.outputs, program, handed)
 
 

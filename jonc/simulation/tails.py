@@ -18,7 +18,7 @@ def warn_of_cut_tails(scenario: Scenario, violation: Any, metrics: Iterable[Any]
     draws = scenario.horizon * sum(signal.cut_draws for signal in signals_in(scenario))
     if not draws or not checks.is_concrete(violation, metrics := list(metrics)):
         return False
-    events = [each for each in map(np.asarray, metrics) if each.dtype == bool and each.ndim == 1]
+    events = [np.asarray(each) for each in metrics if each.dtype == bool and each.ndim == 1]
     for hits in events + ([] if violation is None else [np.asarray(violation) > 0]):
         missing, rare = _CUT_OFF * draws * len(hits), min(hits.sum(), (~hits).sum())
         if missing > 2 * np.sqrt(rare + 2):  # about half the width of the count's interval

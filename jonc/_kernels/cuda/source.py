@@ -13,7 +13,7 @@ import numpy as np
 
 from jonc._kernels import storage
 from jonc._kernels.code import NAMES, Array, Statement
-from jonc._kernels.source import functions, plain_line, printed, wrapping, written
+from jonc._kernels.source import TYPES, functions, plain_line, printed, wrapping, written
 from jonc._kernels.terms import c_type
 from jonc._xla.programs import Program
 
@@ -62,6 +62,7 @@ def source(program: Program, mapped: Sequence[bool]) -> Source:
     parameters = ", ".join([*inputs, *results, "{}char* __restrict__ shared, char* __restrict__ scratch, i32 trials"])
     lines = [
         f"#define THREADS {THREADS}",
+        TYPES.read_text(),
         Path(__file__).with_name("threads.h").read_text(),
         *functions(unit, line),
         f'extern "C" __global__ void prepare({parameters.format("")}) {{',

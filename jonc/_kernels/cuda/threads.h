@@ -1,14 +1,4 @@
-/* The types and macros of a kernel in which a trial is a thread. NVRTC has no headers, but knows C's mathematics. */
-typedef float f32;
-typedef double f64;
-typedef signed char i8;
-typedef short i16;
-typedef int i32;
-typedef long long i64;
-typedef unsigned char u8, b8;
-typedef unsigned short u16;
-typedef unsigned int u32;
-typedef unsigned long long u64;
+/* The macros of a kernel in which a trial is a thread. NVRTC has no headers, but knows C's mathematics. */
 
 template <class To, class From> static inline To as_bits(From from) {
   To to;

@@ -14,9 +14,9 @@ from jonc._kernels import code, storage
 from jonc._kernels.code import NAMES, Array, Block, Statement, Unit
 from jonc._kernels.control import Slot, advance
 from jonc._kernels.interpreter import run
-from jonc._kernels.jaxprs import by_jax, entry_type, needed_for, varying
+from jonc._kernels.jaxprs import by_jax, entry_type, needed_for, values_read, varying
 from jonc._kernels.pruning import prune
-from jonc._kernels.source import improve, plain_line, printed, wrapping
+from jonc._kernels.source import TYPES, improve, plain_line, printed, wrapping
 from jonc._kernels.terms import F32, c_type, store
 from jonc._kernels.values import Type, flat, in_memory, long_axes
 from jonc._xla.programs import Program
@@ -37,7 +37,8 @@ class File:
     def text(self) -> str:
         tables = [f"static const {type} {name}[] = {entries};" for (type, entries), name in self._tables.items()]
         functions = [f"{head} {body}" for head, body in self._functions.items()]
-        return "\n\n".join([Path(__file__).with_name("standard.h").read_text(), *tables, *functions])
+        headers = [path.read_text() for path in (TYPES, Path(__file__).with_name("standard.h"))]
+        return "\n\n".join([*headers, *tables, *functions])
 
     def add(self, head: str, program: Program, reads: Sequence[str], writes: Sequence[str]) -> None:
         """A function that takes the inputs of `program` from the fields that it `reads`, and `writes` its outputs."""
@@ -71,7 +72,7 @@ def _write(program: Program, reads: Sequence[str], writes: Sequence[str]) -> dic
     after = {field: x for field, x in zip(writes, program.outputs, strict=True) if before.get(field) is not x}
 
     program = needed_for(list(after.values()), program)
-    read = {value for each in program.operations for value in each.inputs}.union(program.outputs)
+    read = values_read(program)
 
     def bound(field: str, shape: tuple[int, ...], dtype: Any) -> Array:
         array = code.new_array(math.prod(shape), entry_type(dtype), False, given=True)
@@ -105,7 +106,7 @@ def _folded(program: Program) -> Program:
     changing = varying(program, [True] * len(program.inputs))
     fixed = [each for each in program.operations if changing.isdisjoint(each.inputs) and each.name not in _SPREADING]
     rest = needed_for(program.outputs, program, known := [value for each in fixed for value in each.outputs])
-    read = {value for each in rest.operations for value in each.inputs}.union(rest.outputs)
+    read = values_read(rest)
     known = [value for value in known if value in read]
     numbers = dict(zip(known, evaluated(program._replace(outputs=known)), strict=True))
     return rest._replace(inputs=program.inputs, constants=rest.constants | numbers)

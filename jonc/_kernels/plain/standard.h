@@ -4,16 +4,6 @@
 #error "Build this without fast-math: it tests for NaN, and its sums are compensated."
 #endif
 
-typedef float f32;
-typedef double f64;
-typedef signed char i8;
-typedef short i16;
-typedef int i32;
-typedef long long i64;
-typedef unsigned char u8, b8;
-typedef unsigned short u16;
-typedef unsigned int u32;
-typedef unsigned long long u64;
 typedef char int_must_have_32_bits[sizeof(i32) == 4 ? 1 : -1];
 typedef char double_must_have_64_bits[sizeof(f64) == 8 ? 1 : -1];
 
