@@ -95,7 +95,8 @@ def _batched(operands: Sequence[Array], axes: Sequence[int | None], **given: Any
     return _bound(each, moved, mapped, threads), [1] * len(jaxpr.out_avals)
 
 
-def _without_unused(used: list[bool], equation: Any) -> tuple[list[bool], Any]:
+def _without_unused(used: list[bool], *rest: Any) -> tuple[list[bool], Any]:
+    equation = rest[-1]  # JAX 0.12 passes the live references before it, and a map has none
     closed, mapped = equation.params["jaxpr"], equation.params["mapped"]
     if not any(used) and not closed.effects:
         return [False] * len(mapped), None
