@@ -119,9 +119,8 @@ def regret(curves: Mapping[str, Float[ArrayLike, "*trials T"]] | xr.Dataset, *, 
 def _regret_by_horizon(results: xr.Dataset, ax: Axes | None) -> Axes:
     if "regret" not in results:
         raise ValueError("These results hold no regret; give the sweep benchmarks=, such as ['Z'].")
-    results = results.expand_dims([dim for dim in ("benchmark", "controller") if dim not in results.dims]).isel(
-        benchmark=0
-    )
+    absent = [dim for dim in ("benchmark", "controller") if dim not in results.dims]
+    results = results.expand_dims(absent).isel(benchmark=0)
     grid = [dim for dim in results["regret"].dims if dim not in ("controller", "trial") and results.sizes[dim] > 1]
     if len(grid) != 1 or results[grid[0]].dtype.kind not in "iu":
         raise ValueError(f"The results must be swept over the horizon alone, but vary in {grid}; choose with .sel().")

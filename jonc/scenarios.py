@@ -45,8 +45,8 @@ _PAPER_BATCH = 7  # Theorem 1's H for the paper's bank
 def paper(*, horizon: int = 500) -> Scenario:
     """The plant of arXiv:2604.17686. The paper gives no distributions, so these are ours.
 
-    `Q_t = L Lᵀ/3 + 0.1 I` with standard normal L, targets in [0, 5]³, disturbances in [−0.5, 0.5]³, offsets in [−1,
-    1]², and 100 gains with γ = 0.2 and κ = 2.
+    `Q_t = L Lᵀ/3 + 0.1 I` with standard normal L, targets in [0, 5]³, disturbances in [−0.5, 0.5]³, offsets in
+    [−1, 1]², and 100 gains with γ = 0.2 and κ = 2.
 
     Args:
         horizon: The number of steps. The default is 500.

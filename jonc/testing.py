@@ -186,8 +186,8 @@ def _slopes_match(case: _Case) -> None:
             slope, steps = np.vdot(slopes[index], move), (1e-5, -1e-5, 1e-7, -1e-7)
             # At a kink, the slope may lie anywhere between those of the two sides. A long step may cross a jump.
             sides = np.reshape([(cost(free | {index: leaf + h * move})[0] - value) / h for h in steps], (2, 2))
-            doubt = 1e-4 * abs(slope) + 1e-6 * abs(value)
-            if not ((sides.min(axis=1) - doubt <= slope) & (slope <= sides.max(axis=1) + doubt)).any():
+            tolerance = 1e-4 * abs(slope) + 1e-6 * abs(value)
+            if not ((sides.min(axis=1) - tolerance <= slope) & (slope <= sides.max(axis=1) + tolerance)).any():
                 raise ValueError(f"Along one direction it is {slope:.6g}, and differences give {sides[0].mean():.6g}.")
 
 

@@ -1,1 +1,1 @@
-"""Hindsight benchmarks, Theorem 1, tuning and worst-case search."""
+"""Hindsight benchmarks, regret and the built-in metrics."""

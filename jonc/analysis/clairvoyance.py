@@ -22,7 +22,7 @@ from jonc.planning.problem import Guess, Problem
 from jonc.planning.rows import Rows
 from jonc.planning.scaling import bounds_about, has_prices
 from jonc.planning.sweep import Pair
-from jonc.planning.tails import Tail
+from jonc.planning.terminal import TerminalCost
 from jonc.problem.costs import Cost, Costs, Quadratic, split_time
 from jonc.problem.drawn import signals_in
 from jonc.problem.plant import Dynamics, HiddenPlant, Plant, TruePlant, checked_plant, viewed_start
@@ -114,7 +114,9 @@ def clairvoyant_of_stream(
     costs, w = stream.arrays()
     states = limits_at(states, 1 + jnp.arange(len(w)))
     bounds, box = (Rows.of(states, N), Rows.of(inputs, M)), inputs if isinstance(inputs, Box) else None
-    problem = Problem(plant, model, costs, w, x1, Tail(jnp.zeros((N, N)), jnp.zeros(N), jnp.zeros(N)), bounds, box)
+    problem = Problem(
+        plant, model, costs, w, x1, TerminalCost(jnp.zeros((N, N)), jnp.zeros(N), jnp.zeros(N)), bounds, box
+    )
     if isinstance(plant, Plant) or not isinstance(costs, Quadratic):
         posed = (problem, u0) if rates is None else (increments.lifted_problem(problem, u0, rates, None), 0 * u0)
         path, converged, sound = _searched(*posed)

@@ -22,11 +22,9 @@ class Trust(NamedTuple):
     innovation: Float[Array, "steps N"]  # of the forecast that is kept
     baseline: Float[Array, " N"]  # the guess when it was made
     moments: Float[Array, "3 steps N"]  # of s and n, the true and the forecast innovation: the means of s², s n and n²
-    mean_square: Float[Array, "steps N"]  # the mean n² of every forecast, which gives a wild one away before any check
+    mean_square: Float[Array, "steps N"]  # the mean n² of every forecast, which shows a wild one before any check
     next_value: Float[Array, " N"]  # the forecast for this step
-    recent_error: Float[
-        Array, " N"
-    ]  # the recent mean of its squared error, which gives away a forecast that has gone bad
+    recent_error: Float[Array, " N"]  # its recent mean squared error, which shows that a forecast has gone bad
 
     @classmethod
     def blank(cls, steps: int, N: int) -> "Trust":
@@ -34,11 +32,8 @@ class Trust(NamedTuple):
 
     def told(self, innovation: Float[Array, "steps N"], baseline: Float[Array, " N"], t: Int[Array, ""]) -> "Trust":
         kept, mean_square = t % len(innovation) == 0, self.mean_square + (innovation**2 - self.mean_square) / (t + 1)
-        next_value, innovation, baseline = (
-            baseline + innovation[0],
-            jnp.where(kept, innovation, self.innovation),
-            jnp.where(kept, baseline, self.baseline),
-        )
+        next_value = baseline + innovation[0]
+        innovation, baseline = jnp.where(kept, innovation, self.innovation), jnp.where(kept, baseline, self.baseline)
         return self._replace(innovation=innovation, baseline=baseline, mean_square=mean_square, next_value=next_value)
 
     def after(self, w: Float[Array, " N"], t: Int[Array, ""]) -> "Trust":

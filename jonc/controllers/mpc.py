@@ -27,14 +27,14 @@ from jonc.gains import riccati
 from jonc.gains.lqr import weight_or_diagonal
 from jonc.numerics import loops
 from jonc.numerics.linalg import RunningSum, epsilon, largest, matvec
-from jonc.planning import increments, nonlinear, quadratic, sweep, tails
+from jonc.planning import increments, nonlinear, quadratic, sweep, terminal
 from jonc.planning.curvatures import bounded
 from jonc.planning.operating import Operating
 from jonc.planning.problem import Guess, Problem
 from jonc.planning.rows import Bounds, Rows
 from jonc.planning.scaling import bounds_about, has_prices
 from jonc.planning.sweep import Pair, Stages
-from jonc.planning.tails import Expansion, Linearisation
+from jonc.planning.terminal import Expansion, Linearisation
 from jonc.problem.costs import Costs, Quadratic
 from jonc.problem.curvature import Curvature
 from jonc.problem.forecast import Outlook
@@ -86,8 +86,8 @@ class MPC(Controller):
     """Model predictive control, within hard limits on the inputs and their rates, and soft ones on the states.
 
     It plans with a `Forecast` if there is one. Beyond that, it takes the last cost to hold, and the disturbance to stay
-    at its running average. Until it knows a cost, its input is the one nearest `u0`. It needs convex
-    costs, which may be prices alone.
+    at its running average. Until it knows a cost, its input is the one nearest `u0`. It needs convex costs, which
+    may be prices alone.
 
     Args:
         system: The linear model, whose `rate_limits` it plans within.
@@ -96,7 +96,7 @@ class MPC(Controller):
         inputs: Hard limits on the inputs. The default, None, takes those of `system`, if they are a `Box`.
         rate: The share by which the average moves toward each new disturbance. A rate of 0 gives their plain mean. The
             default is 0.1.
-        penalty: How dear it is to break a soft limit. A limit is given up where keeping it would take a Lagrange
+        penalty: How much it costs to break a soft limit. A limit is given up where keeping it would take a Lagrange
             multiplier of over 10 `penalty` times the usual one. The default is 100.
         model: A nonlinear `Plant` to plan with. `system` then stands in where that has no finite slope, or cannot be
             stabilised. The default, None, plans with `system`.
@@ -233,12 +233,11 @@ class MPC(Controller):
     def _solved(self, state: _State) -> _State:
         """The plan for a linear plant and quadratic costs, as a change from the present state and input."""
         system, now, (w, beyond) = state.system, (state.x, state.u), self._disturbances(state)
-        (P, p, _), gain, ridge, _ = self._ending(state, now, beyond, state.rest)
+        (P, p, _), gain, ridge, _ = self._terminal(state, now, beyond, state.rest)
         each = jax.tree.map(lambda x: jnp.broadcast_to(x, (self.horizon, *x.shape)), state.lasting.about(now)[:2])
         if (costs := self._costs(state)) is not None:
-            told = jax.vmap(lambda k: (costs.at(k).curvature(*now), costs.at(k).gradient(*now)))(
-                np.arange(self.horizon)
-            )
+            leads = np.arange(self.horizon)
+            told = jax.vmap(lambda k: (costs.at(k).curvature(*now), costs.at(k).gradient(*now)))(leads)
             each = loops.chosen(state.idle & jax.vmap(_is_zero)(*told).all(), each, told)
         stages = sweep.stages_about(system, now, w, each, (P, p))
         stages = stages._replace(R=stages.R + ridge, r=stages.r + matvec(ridge, state.u - state.rest))
@@ -254,19 +253,16 @@ class MPC(Controller):
     def _improved(self, state: _State) -> _State:
         """The last plan, a step later, improved on the true cost and the model."""
         assert state.cost is not None
-        system, (w, beyond), steps = (
-            state.system,
-            self._disturbances(state),
-            state.t + state.ahead + jnp.arange(self.horizon),
-        )
-        operating, ending = self._operating(state, beyond, steps[-1] + 1)
+        system, (w, beyond) = state.system, self._disturbances(state)
+        steps = state.t + state.ahead + jnp.arange(self.horizon)
+        operating, design = self._operating(state, beyond, steps[-1] + 1)
         plant, costs = plant_at(self.model or system, steps), self._costs(state) or state.cost.value
-        problem = Problem(plant, system, costs, w, state.x, ending.tail, self._bounds(state), state.box)
+        problem = Problem(plant, system, costs, w, state.x, design.cost, self._bounds(state), state.box)
         problem, centre = problem.centred(jax.lax.stop_gradient(state.u if operating is None else operating.steady[1]))
         (states, inputs), last = state.path, _shifted(state.path)
         guesses = [
             Guess(last[1] - centre, _shifted(state.feedback), states),
-            problem.holding(state.u - centre, ending.gain),
+            problem.holding(state.u - centre, design.gain),
         ]
         if lifted := self._in_changes(system):
             problem = increments.lifted_problem(problem, state.u - centre, system.rate_limits, self.moves)
@@ -276,7 +272,7 @@ class MPC(Controller):
         found = nonlinear.improved(problem, guesses, rounds=self.rounds, steps=_STEPS, tolerance=tolerance)
         states, inputs = increments.lowered_path(found.path) if lifted else found.path
         path, feedback = loops.chosen(found.sound, ((states, inputs + centre), found.gains), (last, guesses[0].gains))
-        changes: dict[str, Any] = {"gain": ending.gain, "operating": operating, "path": path, "feedback": feedback}
+        changes: dict[str, Any] = {"gain": design.gain, "operating": operating, "path": path, "feedback": feedback}
         return dataclasses.replace(state, **changes, solved=state.solved & found.sound)
 
     def _in_changes(self, system: LinearSystem) -> bool:
@@ -294,23 +290,23 @@ class MPC(Controller):
         beyond, missed = state.told.trends.significant
         return jnp.vstack([forecast + missed, jnp.tile(beyond, (self.horizon, 1))])[: self.horizon], beyond
 
-    def _ending(self, state: _State, about: Pair, w: Float[Array, " N"], rest: Float[Array, " M"]) -> tails.Ending:
+    def _terminal(self, state: _State, about: Pair, w: Float[Array, " N"], rest: Float[Array, " M"]) -> terminal.Design:
         system, drift = leaking(state.system, self._leak), state.system.step(*about, w) - about[0]
         plant, cost = Linearisation(system.A, system.B, about, drift), state.lasting
-        cost = cost._replace(
-            curvature=cost.curvature._replace(R=cost.curvature.R * ~state.idle)
-        )  # or it would have a tail
-        return tails.ending(plant, cost, state.gain, rest, self._bounds(state)[1])
+        # Until a cost is known, R only stands in for one, and must give no terminal cost.
+        cost = cost._replace(curvature=cost.curvature._replace(R=cost.curvature.R * ~state.idle))
+        return terminal.design(plant, cost, state.gain, rest, self._bounds(state)[1])
 
-    def _operating(self, state: _State, w: Array, t: Int[Array, ""]) -> tuple[Operating | None, tails.Ending]:
-        """The ending at step t, on the model as it is then."""
+    def _operating(self, state: _State, w: Array, t: Int[Array, ""]) -> tuple[Operating | None, terminal.Design]:
+        """The terminal cost at step t, on the model as it is then."""
         if self.model is None or state.operating is None:
-            return None, self._ending(state, state.lasting.point, w, state.lasting.point[1])
+            return None, self._terminal(state, state.lasting.point, w, state.lasting.point[1])
         model, cost, regions = plant_at(self.model, t), state.lasting, (limits_at(self.states, t), state.inputs)
         leak = jnp.zeros(()) if self._leak is None else self._leak
         plant, gain = state.operating.relinearised(model, state.system, leak, cost, state.gain, regions)
-        ending = tails.ending(plant._replace(drift=plant.drift + w), cost, gain, plant.point[1], self._bounds(state)[1])
-        return state.operating.toward(ending.steady, plant, cost, regions), ending
+        disturbed = plant._replace(drift=plant.drift + w)
+        design = terminal.design(disturbed, cost, gain, plant.point[1], self._bounds(state)[1])
+        return state.operating.toward(design.steady, plant, cost, regions), design
 
     def _bounds(self, state: _State) -> Bounds:
         (N, M), steps = state.system.B.shape, state.t + state.ahead + 1 + jnp.arange(self.horizon)

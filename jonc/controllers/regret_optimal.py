@@ -8,6 +8,8 @@ the future with a filter of the past is Nehari's problem:
     L = (γ²I − A_K Z A_Kᵀ Π)⁻¹ A_K Z P,      ξ' = (A_K − LP) ξ + L w,      u = −Kx − S⁻¹BᵀΠ ξ
 """
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
@@ -23,7 +25,11 @@ from jonc.numerics.linalg import matvec
 from jonc.problem.system import LinearSystem
 
 _BACK_OFF = 1.002  # at the very least γ, the filter may not be stable
-State = tuple[LinearSystem, Float[Array, " N"]]  # the model, and ξ
+
+
+class _State(NamedTuple):
+    system: LinearSystem
+    xi: Float[Array, " N"]
 
 
 class RegretOptimal(AroundGain):
@@ -75,12 +81,12 @@ class RegretOptimal(AroundGain):
         self.gain, self.level, self.transition, self.intake, self.readout = map(checks.held, parts)
         self.offset = Affine(self.gain, offset).offset
 
-    def init(self, setup: Setup, key: PRNGKeyArray) -> State:
-        return setup.system, jnp.zeros_like(setup.x1)
+    def init(self, setup: Setup, key: PRNGKeyArray) -> _State:
+        return _State(setup.system, jnp.zeros_like(setup.x1))
 
-    def act(self, state: State, x: Float[Array, " N"]) -> Float[Array, " M"]:
-        return self.offset - matvec(self.gain, x) - matvec(self.readout, state[1])
+    def act(self, state: _State, x: Float[Array, " N"]) -> Float[Array, " M"]:
+        return self.offset - matvec(self.gain, x) - matvec(self.readout, state.xi)
 
-    def update(self, state: State, step: Step) -> State:
-        w = step.next_x - state[0].step(step.x, step.u)
-        return state[0], matvec(self.transition, state[1]) + matvec(self.intake, w)
+    def update(self, state: _State, step: Step) -> _State:
+        w = step.next_x - state.system.step(step.x, step.u)
+        return state._replace(xi=matvec(self.transition, state.xi) + matvec(self.intake, w))

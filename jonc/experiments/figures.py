@@ -51,9 +51,8 @@ def of_trials(results: xr.Dataset) -> Figure:
 def _distribution(results: xr.Dataset, ax: Axes) -> Axes:
     """The share of trials that cost at least so much, on a log scale that shows the tail."""
     costs = np.sort(np.where(results["status"] & int(Status.DIVERGED), np.inf, results["total_cost"]), axis=1)[:, ::-1]
-    ranks = np.unique(np.r_[np.geomspace(1, costs.shape[1], 200), np.linspace(1, costs.shape[1], 200)].round()).astype(
-        int
-    )
+    trials = costs.shape[1]
+    ranks = np.unique(np.r_[np.geomspace(1, trials, 200), np.linspace(1, trials, 200)].round()).astype(int)
     lines = [
         ax.step(each[ranks - 1], ranks / len(each), dashes, where="pre", marker="." if len(each) < 30 else None)[0]
         for each, dashes in zip(costs, itertools.cycle(["-", "-.", "--"]))

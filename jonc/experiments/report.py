@@ -121,17 +121,17 @@ def with_interval(mean: float, half_width: float) -> str:
     return f"({text})e{power}" if power else text
 
 
-def _number(value: float, doubt: float) -> str:
-    decimals, power = _places(value, doubt)
+def _number(value: float, error: float) -> str:
+    decimals, power = _places(value, error)
     return f"{value / 10.0**power:,.{decimals}f}{f'e{power}' if power else ''}"
 
 
-def _places(size: float, doubt: float) -> tuple[int, int]:
-    """The decimals and the power of ten that show three digits, and more, up to ten, to reach the first in `doubt`."""
+def _places(size: float, error: float) -> tuple[int, int]:
+    """The decimals and the power of ten that show three digits, and more, up to ten, to reach the first in `error`."""
     if not (np.isfinite(size) and size):
         return 0, 0
     first = math.floor(math.log10(abs(size)))
-    digits = int(np.clip(first - math.floor(math.log10(doubt)) + 1, 3, 10)) if 0 < doubt < np.inf else 3
+    digits = int(np.clip(first - math.floor(math.log10(error)) + 1, 3, 10)) if 0 < error < np.inf else 3
     power = 0 if -3 <= first < 9 else first
     return max(0, digits - 1 - first + power), power
 

@@ -194,10 +194,10 @@ class ScenarioBuilder:
         return Scenario(system, **parts, offsets=offsets, bank=self._plants[key][1])
 
     def _system(self, plant: Plant, takes_e: bool = False) -> LinearSystem:
-        system, rates = self._prompt_system(plant, takes_e), self._region(plant.rate_limits, plant.file)
+        system, rates = self._undelayed_system(plant, takes_e), self._region(plant.rate_limits, plant.file)
         return system if rates is None else replace(system, rate_limits=cast(Box, rates))
 
-    def _prompt_system(self, plant: Plant, takes_e: bool) -> LinearSystem:
+    def _undelayed_system(self, plant: Plant, takes_e: bool) -> LinearSystem:
         saturation = self._region(plant.limits, plant.file)
         if plant.file is not None:
             if not all(name is None or isinstance(name, str) for name in (plant.A, plant.B)):

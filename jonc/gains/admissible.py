@@ -70,10 +70,8 @@ def admissible_set(
     (N, M), loop = B.shape, A - B @ K
     states, inputs = (rows.only(np.isfinite(rows.b)) for rows in (states, inputs))
     share, axes = max((N + M + 2) * unit, 1e-12), np.vstack([np.eye(N), K])
-    a, b = (
-        np.block([[states.a, np.zeros((len(states.a), M))], [-inputs.a @ K, inputs.a]]),
-        np.append(states.b, inputs.b),
-    )
+    a = np.block([[states.a, np.zeros((len(states.a), M))], [-inputs.a @ K, inputs.a]])
+    b = np.append(states.b, inputs.b)
     pushed = np.maximum(_summed(axes, loop, support), _summed(-axes, loop, support))
     step = np.block([[loop, B], [np.zeros((M, N)), np.eye(M)]])
     reach, cut = working_range(a, b, np.arange(len(b)) < len(states.b), step, pushed, share)

@@ -38,7 +38,7 @@ class Designer(NamedTuple):
     def rho(self) -> float:
         return max(1 - self.gamma * (1 + _MARGIN), 0.0)
 
-    def roundest(self) -> np.ndarray | None:
+    def best_conditioned(self) -> np.ndarray | None:
         """The metric with the least condition number in which some gain contracts."""
         S, N = np.eye(len(self.space.A)), len(self.space.A)
         for _ in range(4):  # later rounds sharpen an answer that is far from I
@@ -114,7 +114,7 @@ def central_gain(space: Space, S: np.ndarray) -> np.ndarray:
 
 def first_gain(designer: Designer) -> tuple[np.ndarray, np.ndarray]:
     """The base gain, and a valid metric. It is 0 or an LQR gain if one will do, and else the best conditioned."""
-    (A, B), S = designer.space[:2], designer.roundest()
+    (A, B), S = designer.space[:2], designer.best_conditioned()
     if S is not None:
         lqr = solve_lqr(A, B, np.eye(len(A)), np.eye(len(B.T)))
         for gain in (np.zeros(B.T.shape), lqr, central_gain(designer.space, S)):

@@ -39,8 +39,10 @@ def steady_filter(
         W = xp.block([[W, beside], [beside.T, walk]])
     if not checks.is_concrete(A, C, W, V):
         A, C, W, V = (jnp.asarray(matrix, float) for matrix in (A, C, W, V))
-        spread = compiled_lqr(A.T, C.T, W, V)[1]
-        return solve_semidefinite(congruence(spread, C.T) + V, matmul(C, spread)).T, Covariances(spread, W, V)
+        covariance = compiled_lqr(A.T, C.T, W, V)[1]
+        return solve_semidefinite(congruence(covariance, C.T) + V, matmul(C, covariance)).T, Covariances(
+            covariance, W, V
+        )
     A, C = checks.to_host(A), checks.to_host(C)
     if (mode := hidden_mode(A.T, C.T)) is not None:
         values, vectors = np.linalg.eig(A)

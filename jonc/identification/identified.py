@@ -86,10 +86,8 @@ class Identified:
 
 def drawn_about(system: LinearSystem, spread: Float[ArrayLike, "k N+P N+M"], key: PRNGKeyArray) -> LinearSystem:
     """`system`, with a Gaussian multiple of each of the k matrices added to `[[A, B], [C, 0]]`."""
-    change, N = (
-        (jax.random.normal(key, (np.shape(spread)[0], 1, 1)) * jnp.asarray(spread, float)).sum(axis=0),
-        len(system.A),
-    )
+    change = (jax.random.normal(key, (np.shape(spread)[0], 1, 1)) * jnp.asarray(spread, float)).sum(axis=0)
+    N = len(system.A)
     C = system.C if system.C is None else system.C + change[N:, :N]
     return dataclasses.replace(system, A=system.A + change[:N, :N], B=system.B + change[:N, N:], C=C)
 

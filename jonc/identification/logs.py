@@ -90,6 +90,6 @@ def _is_held(u: np.ndarray) -> np.ndarray:
     return ((moves == 0).mean(axis=0) > 0.5) & (moves.max(axis=0) > u[:, -1].std(axis=0))
 
 
-def _residuals(regressors: np.ndarray, effects: np.ndarray) -> np.ndarray:
-    coefficients = solved(regressors, effects)
-    return effects - regressors @ coefficients[:, :-1].T - coefficients[:, -1]
+def _residuals(regressors: np.ndarray, responses: np.ndarray) -> np.ndarray:
+    coefficients = solved(regressors, responses)
+    return responses - regressors @ coefficients[:, :-1].T - coefficients[:, -1]

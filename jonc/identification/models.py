@@ -46,8 +46,8 @@ class Model(NamedTuple):
 
     def followed(self, log: Log, start: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The states x and the errors e."""
-        y, late, prompt = self.signals(log)
-        rest = y - prompt @ self.D.T
+        y, late, undelayed = self.signals(log)
+        rest = y - undelayed @ self.D.T
         x = propagated(self.predictor, np.vstack([start, (late @ self.B.T + rest @ self.K.T)[:-1]]))
         return x, rest - x @ self.C.T
 
@@ -123,12 +123,12 @@ def free_run(model: Model, log: Log, first: int, *, trend: bool = False) -> np.n
 
     An unstable model would run away, so it is simulated in stretches.
     """
-    (y, late, prompt), (P, N) = (each[first - len(log.y) :] for each in model.signals(log)), model.C.shape
+    (y, late, undelayed), (P, N) = (each[first - len(log.y) :] for each in model.signals(log)), model.C.shape
     length = max(np.log(_GROWTH) / np.log(size), 3 * N) if (size := radius(model.A)) > 1 else len(y)
     parts = []
     for steps in np.array_split(np.arange(len(y)), max(1, int(len(y) / length))):
         x = propagated(model.A, np.vstack([np.zeros(N), late[steps[:-1]] @ model.B.T]))
-        forced, free = x @ model.C.T + prompt[steps] @ model.D.T, free_responses(model.A, model.C, len(steps))
+        forced, free = x @ model.C.T + undelayed[steps] @ model.D.T, free_responses(model.A, model.C, len(steps))
         if trend:
             free = np.dstack([free, np.kron(np.vander(np.linspace(-1, 1, len(steps)), 2)[:, None], np.eye(P))])
         parts.append(forced + free @ np.linalg.lstsq(free.reshape(forced.size, -1), (y[steps] - forced).ravel())[0])

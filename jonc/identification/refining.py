@@ -106,17 +106,17 @@ def _linearised(model: Model, free: Free, logs: list[Log], whitener: Whitener) -
 
 def _slopes(model: Model, free: Free, log: Log, start: np.ndarray, whitener: Whitener) -> tuple[np.ndarray, np.ndarray]:
     """Of the whitened outputs, [n, P, T]: in the first state, and in the parameters. The errors follow those."""
-    (x, e), (_, late, prompt) = model.followed(log, start), model.signals(log)
-    signals = zip([x @ model.C.T, late, e, x, prompt], _widths(model, free), strict=True)
+    (x, e), (_, late, undelayed) = model.followed(log, start), model.signals(log)
+    signals = zip([x @ model.C.T, late, e, x, undelayed], _widths(model, free), strict=True)
     L, B, K, C, D = (each.T[each.shape[1] - width :] for each, width in signals)
     responses, T = whitener.applied(free_responses(model.predictor, model.C, len(e)).T), len(e)
     settling_steps = np.flatnonzero(np.abs(responses).max(axis=(0, 1)) >= _FADED * np.abs(responses).max())[-1] + 1
     size = scipy.fft.next_fast_len(T + max(settling_steps, len(whitener.taps)), real=True)
     through_states = np.pad(responses[..., :settling_steps], ((0, 0), (0, 0), (1, 0)))
     slopes = []
-    for causes, paths in ((np.vstack([L, B, K]), through_states), (np.vstack([C, D]), whitener.taps.T)):
+    for sources, paths in ((np.vstack([L, B, K]), through_states), (np.vstack([C, D]), whitener.taps.T)):
         waves = scipy.fft.rfft(paths, size)
-        slopes += [scipy.fft.irfft(cause * waves, size)[..., :T] for cause in scipy.fft.rfft(causes, size)]
+        slopes += [scipy.fft.irfft(source * waves, size)[..., :T] for source in scipy.fft.rfft(sources, size)]
     whole, (P, N) = np.concatenate([responses, *slopes, whitener.applied(e.T[None])]), model.C.shape
     at_once = np.kron(np.vstack([C, D])[:, :1], np.eye(P))
     first = np.vstack([model.C.T, np.zeros((len(whole) - N - len(at_once) - 1, P)), at_once, e[0]])

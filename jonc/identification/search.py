@@ -20,7 +20,9 @@ from jonc.identification.refining import Fitted, refined, with_best
 
 PATIENCE = 2  # orders that may bring nothing before the search ends. A resonance takes two.
 _TRIAL_STEPS = 2  # of a refinement that only tries another dead time
-_EXCERPT = 10_000  # rows. A longer log is searched on its liveliest part, and only the results are refined on it all.
+_EXCERPT = (
+    10_000  # rows. A longer log is searched where it is best excited, and only the results are refined on it all.
+)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -131,9 +133,8 @@ class Search:
         if not (self.fed_back or fitted.model.K.any()):  # feedback also ties an input to the same step's output
             better(direct=not fitted.model.direct, D=fitted.model.D * 0)
         for column in np.eye(len(fitted.model.delays), dtype=int) if self.guesses.delay is None else ():
-            for other in {0, *fitted.model.delays} - {
-                fitted.model.delays @ column
-            }:  # an idle input needs none of its own
+            # An idle input needs no dead time of its own.
+            for other in {0, *fitted.model.delays} - {fitted.model.delays @ column}:
                 better(delays=np.where(column, other, fitted.model.delays))
             for sign in (-1, 1):
                 step, before = 1, fitted

@@ -19,9 +19,9 @@ def windows(logs: list[Log], past: int, future: int) -> tuple[np.ndarray, np.nda
     return np.concatenate(y), np.concatenate(u)
 
 
-def solved(causes: np.ndarray, effects: np.ndarray) -> np.ndarray:
+def solved(regressors: np.ndarray, responses: np.ndarray) -> np.ndarray:
     """Least squares with a constant, whose coefficient is the last column."""
-    return np.linalg.lstsq(np.pad(causes, ((0, 0), (0, 1)), constant_values=1), effects, rcond=1e-10)[0].T
+    return np.linalg.lstsq(np.pad(regressors, ((0, 0), (0, 1)), constant_values=1), responses, rcond=1e-10)[0].T
 
 
 def state_maps(logs: list[Log], lags: int) -> list[np.ndarray]:
@@ -54,7 +54,7 @@ def dynamics(logs: list[Log], state_map: np.ndarray, lags: int) -> list[tuple[np
     )
     for N in range(1, len(scale) + 1):
         C = np.linalg.lstsq(x[:, :N], now[:, u.shape[2] :], rcond=1e-10)[0].T
-        # Under feedback, u holds some of the sensors' noise, so the outputs must be among the causes.
+        # Under feedback, u holds some of the sensors' noise, so the outputs must be among the regressors.
         moved = np.linalg.lstsq(np.hstack([x[:, :N], now]), later[:, :N], rcond=1e-10)[0].T
         found.append((moved[:, :N] + moved[:, -len(C) :] @ C, C))
     return found

@@ -7,9 +7,7 @@ from jonc.numerics import loops
 from jonc.numerics.linalg import epsilon, higher, largest_entry, matmul, ratio
 
 Square = Float[Array, "n n"]
-_LARGEST = (
-    2.0**40
-)  # entry of a power before it is squared, which leaves float32 the most room for states in mixed units
+_LARGEST = 2.0**40  # entry of a power before it is squared, which leaves float32 the most room for mixed units
 
 
 def peak_response(A: Square, steps: int) -> Square:

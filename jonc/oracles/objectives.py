@@ -82,7 +82,7 @@ class QuadraticObjective(Objective):
         return QuadraticObjective(congruence(self.curvature, basis), matvec(basis.T, self.slope))
 
     def tilted(self, slope: Point) -> "QuadraticObjective":
-        return QuadraticObjective(*(self.curvature, self.slope + slope))
+        return QuadraticObjective(self.curvature, self.slope + slope)
 
 
 def expansion(hessian: Float[Array, "M M"], gradient: Point, at: Point) -> QuadraticObjective:

@@ -26,8 +26,7 @@ from jonc.runtime.traces import fresh_jit
 
 
 class Oracle(eqx.Module):
-    """The base of the solvers that find the best steady state of a bank. To add one, subclass this and write
-    `minimise`.
+    """The base of the solvers that find the best steady state of a bank. To add one, subclass it and write `minimise`.
 
     The search over the bank, the rule for ties, the gap and the derivatives come with it. `oracle(cost, Z)` minimises
     one step's cost over the set that `steady_states` gives. Its answer has `.state`, `.input`, `.gain_index`,
@@ -46,8 +45,7 @@ class Oracle(eqx.Module):
 
     @abc.abstractmethod
     def minimise(self, objective: Objective, offsets: ConvexSet, start: Point, accuracy: Float[Array, ""]) -> Point:
-        """For one gain, a point of `offsets` at which `objective` is within `accuracy` of its least, sought from
-        `start`.
+        """For one gain, a point of `offsets` where `objective` is within `accuracy` of its least, sought from `start`.
 
         `objective` is a function of the offset, with `.gradient(v)` and `.hessian(v)`. This need not be differentiable.
         """

@@ -88,6 +88,6 @@ def _step_lengths(at: Local, offsets: ConvexSet, quadratic: bool) -> Point:
         radius = search_radius(at, offsets)
         floor = dot(slopes, radius) / radius / radius
     if isinstance(offsets, Box):
-        scale, floor = jnp.sqrt(diagonal(H)), floor
+        scale = jnp.sqrt(diagonal(H))
         return ratio(1.0, jnp.maximum(scale * total(ratio(H, scale)), floor))
     return jnp.broadcast_to(ratio(1.0, jnp.maximum(norm(norm(H)), total(floor) / len(floor) ** 2)), floor.shape)

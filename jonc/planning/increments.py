@@ -9,7 +9,7 @@ from jonc.numerics.linalg import quadratic_form
 from jonc.planning.problem import Guess, Problem
 from jonc.planning.rows import Bounds, Rows, levels, penalties
 from jonc.planning.sweep import Pair, Stages
-from jonc.planning.tails import Tail
+from jonc.planning.terminal import TerminalCost
 from jonc.problem.costs import Cost, split_time
 from jonc.problem.sets import Box
 from jonc.problem.system import LinearSystem
@@ -32,10 +32,8 @@ def lifted_bounds(bounds: Bounds, rates: Box | None, steps: int) -> Bounds:
     states, inputs = (rows.matrix for rows in bounds)
     N, M = states.shape[1], inputs.shape[1]
     H = jnp.vstack([jnp.pad(states, ((0, 0), (0, M))), jnp.pad(inputs, ((0, 0), (N, 0)))])
-    span, penalty = (
-        jnp.concatenate([rows.span for rows in bounds]),
-        None if bounds[0].penalty is None else penalties(bounds),
-    )
+    span = jnp.concatenate([rows.span for rows in bounds])
+    penalty = None if bounds[0].penalty is None else penalties(bounds)
     return Rows(H, levels(bounds, steps), span, penalty), Rows.of(rates, M)
 
 
@@ -47,9 +45,12 @@ def lifted_problem(problem: Problem, last: Float[Array, " M"], rates: Box | None
     else:
         plant = eqx.tree_at(lambda plant: plant.fn, plant, Partial(_lifted_step, plant.fn))
     costs = Cost(Partial(_lifted_cost, fixed, moves), varying, problem.costs.convex)
-    w, tail = jnp.pad(problem.w, ((0, 0), (0, M))), Tail(*(jnp.pad(part, (0, M)) for part in problem.tail))
+    w, terminal = (
+        jnp.pad(problem.w, ((0, 0), (0, M))),
+        TerminalCost(*(jnp.pad(part, (0, M)) for part in problem.terminal)),
+    )
     bounds = lifted_bounds(problem.bounds, rates, len(w))
-    return Problem(plant, model, costs, w, jnp.concatenate([problem.x1, last]), tail, bounds, rates)
+    return Problem(plant, model, costs, w, jnp.concatenate([problem.x1, last]), terminal, bounds, rates)
 
 
 def lifted_guess(guess: Guess) -> Guess:

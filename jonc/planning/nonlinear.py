@@ -123,7 +123,7 @@ def _round(problem: Problem, now: _Search, steps: int, tolerance: float) -> tupl
         return path, merit(problem, path, change)
 
     paths, merits = jax.vmap(tried)(jnp.asarray(_SHARES, float))
-    before, size = merit(problem, now.path, change), level.sum() + jnp.abs(_tail(problem, now.path))
+    before, size = merit(problem, now.path, change), level.sum() + jnp.abs(_terminal_cost(problem, now.path))
     # Near the minimum, values differ by rounding alone, and the whole step is the best. States far from 0 add theirs.
     rounding = epsilon() * (16 * size + jnp.abs(rules.costate * now.path[0]).sum())
     best = jnp.argmin(merits - jnp.asarray(_SHARES == 1) * rounding)
@@ -167,15 +167,15 @@ def merit(problem: Problem, path: Pair, change: Plan | None = None) -> Float[Arr
     """The cost and, given a `change` that prices them, that of the broken limits. It is inf where it is not finite."""
     value = (
         problem.paid(path).sum()
-        + _tail(problem, path)
+        + _terminal_cost(problem, path)
         + (0 if change is None else _breach(problem.bounds, path, change))
     )
     return jnp.where(jnp.isfinite(value), value, jnp.inf)
 
 
-def _tail(problem: Problem, path: Pair) -> Float[Array, ""]:
-    error = path[0][-1] - problem.tail.centre
-    return dot(error, matvec(problem.tail.P, error) / 2 + problem.tail.p)
+def _terminal_cost(problem: Problem, path: Pair) -> Float[Array, ""]:
+    error = path[0][-1] - problem.terminal.centre
+    return dot(error, matvec(problem.terminal.P, error) / 2 + problem.terminal.p)
 
 
 def _breach(bounds: Bounds, path: Pair, change: Plan) -> Float[Array, ""]:
@@ -204,7 +204,7 @@ def _expanded(problem: Problem, path: Pair, costates: Float[Array, "T N"] | None
         return slopes, problem.step(t, x, u) - after, curvature, cost.gradient(x, u)
 
     slopes, w, (Q, R, S), (q, r) = jax.vmap(at)(problem.steps, fixed.before(states), inputs, states, costates)
-    (A, B), (P, p, centre) = (plant.A, plant.B) if isinstance(plant, LinearSystem) else slopes, problem.tail
+    (A, B), (P, p, centre) = (plant.A, plant.B) if isinstance(plant, LinearSystem) else slopes, problem.terminal
     Q, q = jnp.concatenate([Q[1:], P[None]]), jnp.concatenate([q[1:], (p + matvec(P, states[-1] - centre))[None]])
     return Stages(A, B, w, Q, q, R, r, S), (problem.bounds[0].about(states), problem.bounds[1].about(inputs))
 

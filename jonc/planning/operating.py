@@ -13,7 +13,7 @@ from jonc.gains import riccati
 from jonc.numerics import loops
 from jonc.numerics.solvers import solve_semidefinite
 from jonc.planning.sweep import Pair
-from jonc.planning.tails import Expansion, Linearisation
+from jonc.planning.terminal import Expansion, Linearisation
 from jonc.problem.plant import Dynamics, slopes_of
 from jonc.problem.sets import Box
 from jonc.problem.system import LinearSystem

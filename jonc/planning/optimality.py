@@ -44,7 +44,7 @@ class Conditions(NamedTuple):
     stages: Stages
     bounds: Bounds
     free: Free
-    breach: Float[Array, ""]  # the root of twice what it would cost to mend the worst row alone
+    breach: Float[Array, ""]  # the root of twice what it would cost to meet the worst row alone
     scale: Table
     clear: Table  # `h − H z` on the free plan
     caps: Table  # on the multipliers
@@ -158,10 +158,8 @@ def by_interior_point(
         path = jax.tree.map(lambda old, change: old + length * change, path, move)
         primal = jax.tree.map(lambda old, share: old * (1 + length * share), now.primal, primals)
         dual = jax.tree.map(lambda old, share: old * (1 + dual_length * share), now.dual, duals)
-        left, unmet = (
-            left * (1 - jnp.minimum(length, dual_length)),
-            largest_entry(jnp.abs(dual_step) * damping * strict),
-        )
+        left = left * (1 - jnp.minimum(length, dual_length))
+        unmet = largest_entry(jnp.abs(dual_step) * damping * strict)
         gap = entry_sum(primal[0] * dual[0] + primal[1] * dual[1]) / (2 * slack.size)
         # Under springs, the scale is that of the greatest force, so a small multiplier may still be that of a price.
         undecided = regularised | (largest_entry(jnp.maximum(*map(jnp.minimum, primal, dual))) > tolerance())
@@ -171,10 +169,8 @@ def by_interior_point(
 
     # A start below the answer's multipliers makes every step short. They may reach a soft row's cap, and the smoothing
     # method's are vast where the inputs cannot hold the plant.
-    slack, start = (
-        jnp.maximum(clear, 1),
-        largest_entry(higher(jnp.where(soft, caps, 1), jnp.minimum(guess.multiplier, caps)).clip(1)),
-    )
+    slack = jnp.maximum(clear, 1)
+    start = largest_entry(higher(jnp.where(soft, caps, 1), jnp.minimum(guess.multiplier, caps)).clip(1))
     violation_multiplier = caps - (multiplier := jnp.minimum(start / slack, caps / 2))
     first = _Interior(
         conditions.no_change,
@@ -183,9 +179,8 @@ def by_interior_point(
         0.1 * start,
         jnp.ones(()),
     )
-    (path, (slack, violation), (multiplier, violation_multiplier), aim, _), going = loops.iterate(
-        step, first, steps, needed
-    )
+    last, going = loops.iterate(step, first, steps, needed)
+    path, (slack, violation), (multiplier, violation_multiplier), aim, _ = last
     path = loops.chosen(jnp.isfinite(aim), path, conditions.no_change)
     return Point(path, slack, multiplier, violation > violation_multiplier), ~going & jnp.isfinite(aim)
 

@@ -13,7 +13,7 @@ from jonc.numerics.linalg import dot, matmul, matvec
 from jonc.numerics.solvers import solve_semidefinite
 from jonc.planning.rows import Bounds
 from jonc.planning.sweep import Pair
-from jonc.planning.tails import Tail
+from jonc.planning.terminal import TerminalCost
 from jonc.problem.costs import Costs, Quadratic
 from jonc.problem.plant import Dynamics, Plant, plant_at
 from jonc.problem.sets import Box
@@ -37,7 +37,7 @@ class Problem(eqx.Module):
     costs: Costs
     w: Float[Array, "T N"]
     x1: Float[Array, " N"]
-    tail: Tail
+    terminal: TerminalCost
     bounds: Bounds
     box: Box | None
 

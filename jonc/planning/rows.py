@@ -51,9 +51,8 @@ class Rows(NamedTuple):
 
     def penalising(self, curvature: Array, slope: Array, weights: Float[Array, "T rows"], pulls: Array) -> Pair:
         if self.H is not None:
-            return curvature + dot(self.H.T[:, None] * self.H.T, weights[:, None, None]), slope + dot(
-                self.H.T, pulls[:, None]
-            )
+            added = dot(self.H.T[:, None] * self.H.T, weights[:, None, None])
+            return curvature + added, slope + dot(self.H.T, pulls[:, None])
         n = slope.shape[1]
         added = jnp.where(np.eye(n, dtype=bool), (weights[:, :n] + weights[:, n:])[:, None], -0.0)
         return curvature + added, slope + (pulls[:, :n] - pulls[:, n:])

@@ -35,8 +35,8 @@ class Free(NamedTuple):
         springs = jnp.tile(energy * _stiffness(bounds), (len(stages.w), 1))
         stages = penalised(stages, bounds, springs, jnp.zeros_like(springs))
         path = sweep.followed(x1, stages, rules := sweep.rules(stages))
-        spreads = zip(sweep.spreads(stages, rules), bounds, strict=True)
-        compliance = jnp.hstack([rows.variances(each) for each, rows in spreads if len(rows.span)])
+        covariances = zip(sweep.covariances(stages, rules), bounds, strict=True)
+        compliance = jnp.hstack([rows.variances(each) for each, rows in covariances if len(rows.span)])
         return cls(path, compliance, energy, rules.bounded.all())
 
     def pulls(self, bounds: Bounds) -> Table:

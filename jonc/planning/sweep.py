@@ -30,9 +30,9 @@ class Stages(NamedTuple):
     S: Float[Array, "T N M"] | None  # on the state that the step starts from
 
 
-def stages_about(plant: LinearSystem, point: Pair, w: Array, costs: tuple, tail: Pair) -> Stages:
+def stages_about(plant: LinearSystem, point: Pair, w: Array, costs: tuple, terminal: Pair) -> Stages:
     """The problem in the change from one state and input, given each step's cost there, and the last state's."""
-    ((Q, R, S), (q, r)), (P, p) = costs, tail
+    ((Q, R, S), (q, r)), (P, p) = costs, terminal
     drift = matvec(plant.A - jnp.eye(len(P)), point[0]) + matvec(plant.B, point[1])
     return Stages(
         plant.A, plant.B, w + drift, jnp.concatenate([Q[1:], P[None]]), jnp.concatenate([q[1:], p[None]]), R, r, S
@@ -57,9 +57,8 @@ def rules(stages: Stages) -> Rule:
         inverse, coupling = semidefinite_inverse(curvature := R + matmul(B.T, PB)), matmul(PB.T, A)
         slope, size = r + matvec(B.T, costate), jnp.abs(r) + matvec(jnp.abs(B.T), jnp.abs(costate))
         K, k = matmul(inverse, coupling if S is None else coupling + S.T), -dot(inverse, slope)
-        unmet = jnp.abs(slope + matvec(curvature, k)) > epsilon() ** 0.5 * (
-            size + matvec(jnp.abs(curvature), jnp.abs(k))
-        )
+        rounding = epsilon() ** 0.5 * (size + matvec(jnp.abs(curvature), jnp.abs(k)))
+        unmet = jnp.abs(slope + matvec(curvature, k)) > rounding
         loop = A - matmul(B, K)
         P = congruence(P, loop) + congruence(R, K)  # this form stays semidefinite
         P = P if S is None else P - matmul(S, K) - matmul(S, K).T
@@ -82,7 +81,7 @@ def free_plan(x1: Float[Array, " N"], stages: Stages) -> Pair:
     return followed(x1, stages, rules(stages))
 
 
-def spreads(stages: Stages, best: Rule) -> Pair:
+def covariances(stages: Stages, best: Rule) -> Pair:
     """The diagonal blocks of the cost's inverse Hessian: covariances, if the cost were a negative log density."""
 
     def forward(X: Array, stage: Stages, rule: Rule) -> tuple[Array, Pair]:

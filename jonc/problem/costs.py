@@ -200,10 +200,8 @@ class Quadratic(Costs):
         in_state = matvec(self.Q + self.Q.T, x - self.target)
         in_input = jnp.zeros_like(u) if self.R is None else matvec(self.R + self.R.T, u)
         if self.cross is not None:
-            in_state, in_input = (
-                in_state + 2 * matvec(self.cross, u),
-                in_input + 2 * matvec(self.cross.T, x - self.target),
-            )
+            in_state = in_state + 2 * matvec(self.cross, u)
+            in_input = in_input + 2 * matvec(self.cross.T, x - self.target)
         return (
             in_state if self.linear is None else in_state + self.linear,
             in_input if self.input_linear is None else in_input + self.input_linear,

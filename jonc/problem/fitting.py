@@ -11,7 +11,7 @@ _MEND = "Log more steps, with inputs that vary apart from any feedback, such as 
 
 
 class Regressed(NamedTuple):
-    coefficients: np.ndarray  # a row for each effect
+    coefficients: np.ndarray  # a row for each response
     errors: np.ndarray  # their standard errors
     residuals: np.ndarray
 
@@ -39,11 +39,11 @@ def least_squares(states: Any, inputs: Any, intercept: bool) -> Regressed:
     if not intercept and _rank(affine) > n:
         _warn_of_an_operating_point(found, regressed(affine, responses), responses)
     require_excited(used, range(N, n), range(N), found.residuals)
-    # A coefficient's natural size is the one with which its cause alone would explain the effect.
-    doubt = np.nan_to_num(found.errors[:, :n] * regressors.std(axis=0) / responses.std(axis=0).clip(1e-300)[:, None])
-    if doubt.max() > 3 and responses.std(axis=0).all():
+    # A coefficient's natural size is the one with which its regressor alone would explain the response.
+    relative = np.nan_to_num(found.errors[:, :n] * regressors.std(axis=0) / responses.std(axis=0).clip(1e-300)[:, None])
+    if relative.max() > 3 and responses.std(axis=0).all():
         raise ValueError(f"The logs do not determine A and B: a standard error is larger than any sound value. {_MEND}")
-    if doubt.max() > 0.5 and responses.std(axis=0).all():
+    if relative.max() > 0.5 and responses.std(axis=0).all():
         warnings.warn(f"The logs barely determine A and B; see their errors with full=True. {_MEND}", stacklevel=3)
     coefficients, errors = (np.pad(part, ((0, 0), (0, int(not intercept)))) for part in found[:2])
     return Regressed(coefficients, errors, found.residuals)
@@ -52,11 +52,9 @@ def least_squares(states: Any, inputs: Any, intercept: bool) -> Regressed:
 def regressed(regressors: np.ndarray, responses: np.ndarray) -> Regressed:
     scales = np.linalg.norm(regressors, axis=0).clip(1e-150)
     inverse = np.linalg.pinv(regressors / scales, rcond=1e-13) / scales[:, None]
-    residuals, spare = (
-        responses - regressors @ (coefficients := inverse @ responses),
-        len(regressors) - regressors.shape[1],
-    )
-    noise = np.linalg.norm(residuals, axis=0) / np.sqrt(spare) if spare > 0 else np.full(responses.shape[1], np.nan)
+    coefficients, freedom = inverse @ responses, len(regressors) - regressors.shape[1]
+    residuals = responses - regressors @ coefficients
+    noise = np.linalg.norm(residuals, axis=0) / np.sqrt(freedom) if freedom > 0 else np.full(responses.shape[1], np.nan)
     return Regressed(coefficients.T, np.outer(noise, np.linalg.norm(inverse, axis=1)), residuals)
 
 

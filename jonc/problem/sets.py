@@ -15,8 +15,7 @@ from jonc.numerics.linalg import norm, ratio
 
 
 class ConvexSet(eqx.Module):
-    """The base of the convex sets that hold offsets, inputs or disturbances. Subclass it, and write both methods in
-    JAX.
+    """The base of the convex sets that hold offsets, inputs or disturbances. Subclass it, and write both methods.
 
     `region - point` is the set in deviations from that point, and `region + point` moves it back. The manual's page on
     extending jonc has an example.

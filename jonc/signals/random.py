@@ -151,8 +151,9 @@ class _Walk(Signal):
         return self.steps.start(key), jnp.zeros(self.shape)
 
     def draw(self, state: PyTree, t: Time) -> tuple[PyTree, Array]:
-        inner, step = self.steps.draw(state[0], t)
-        position = state[1] + step if self.bound is None else jnp.clip(state[1] + step, -self.bound, self.bound)
+        inner, last = state
+        inner, step = self.steps.draw(inner, t)
+        position = last + step if self.bound is None else jnp.clip(last + step, -self.bound, self.bound)
         return (inner, position), position
 
 

@@ -130,10 +130,8 @@ def _finite_slopes(shared: tuple[Task, Array], numbers: Array, live: Array) -> t
         finite = jnp.array([jnp.isfinite(each).all() for each in gradient.values()]).all()
         return found, jax.tree.map(lambda each: jnp.where(finite, each, 0), gradient), ~finite
 
-    (values, gradients, failed), shares = (
-        over_trials(own)(numbers),
-        live * (weights[numbers] if weights.ndim else weights),
-    )
+    (values, gradients, failed) = over_trials(own)(numbers)
+    shares = live * (weights[numbers] if weights.ndim else weights)
     sums = jax.tree.map(lambda each: jnp.tensordot(shares, each, 1, precision="highest"), (values, gradients))
     return None, (*sums, (failed & live).sum())
 

@@ -116,9 +116,7 @@ def _vector(name: str, value: Numbers | None, size: int) -> Float[Array, " size"
 
 def _in_deviations(setup: Setup, point: _Point) -> Setup:
     system, cost = shifted_system(setup.system, point.u), blanked(shifted_costs(setup.cost, point.x, point.u))
-    x1, u0, drift = (
-        point.deviation(setup.x1),
-        setup.u0 - point.u,
-        None if setup.drift is None else setup.drift - point.w,
-    )
+    x1 = point.deviation(setup.x1)
+    u0 = setup.u0 - point.u
+    drift = None if setup.drift is None else setup.drift - point.w
     return dataclasses.replace(setup, system=system, x1=x1, cost=cost, u0=u0, drift=drift, centred=True)

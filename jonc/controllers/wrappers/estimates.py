@@ -4,9 +4,9 @@
     a challenger that predicted no better starts again, from the estimate in use
     one whose run of better predictions adds up to enough evidence takes that estimate's place
 
-One challenger supposes that B has changed, as when an actuator fails, and the other that A has too. A shove costs all
-three alike, and a change of plant does not. Each is a regression in which a step counts by its precision, so that
-neither an outlier nor a loud spell undoes what was learned. The first guess, too, stays until it has been outdone,
+One challenger supposes that B has changed, as when an actuator fails, and the other that A has too. An impulse costs
+all three alike, and a change of plant does not. Each is a regression in which a step counts by its precision, so that
+neither an outlier nor a burst of noise undoes what was learned. The first guess, too, stays until it has been outdone,
 and comes back if it outdoes the estimate in turn.
 """
 
@@ -22,12 +22,10 @@ from jonc.gains.balancing import even_units
 from jonc.numerics import loops
 from jonc.numerics.linalg import dot, epsilon, frozen, higher, largest, ratio, total
 
-_OUTLIER_RATIO = (
-    4.0  # times the usual squared error. Less is no evidence, or a challenger would win by following a wave.
-)
+_OUTLIER_RATIO = 4.0  # times the usual squared error. Less is no evidence, or a challenger could win on a sinusoid.
 _EVIDENCE = 4.0  # a log-likelihood ratio, for each matrix that is to change. More lets a state run away for longer.
 _MEMORY = 100  # steps of the usual error. A leans on its prior for as many, since feedback confounds it with B.
-_WARM_UP = 20  # steps in which an estimate puts a large error down to its own doubt, and so learns from it at once
+_WARM_UP = 20  # steps in which a large error is put down to the estimate's variance, and so is learned from at once
 _IN_USE = np.array([True, False, False])
 
 
@@ -70,18 +68,16 @@ class Estimates(NamedTuple):
 
     def after(self, t: Int[Array, ""], regressors: Array, response: Array, instruments: Array | None) -> "Estimates":
         N, floor = len(response), (100 * epsilon() * response) ** 2 + np.finfo(np.float32).tiny ** 0.75  # rounding
-        members, errors = jax.vmap(lambda member: _with_noise_level(member, t, regressors, response, floor))(
-            self.members
-        )
+        members, errors = jax.vmap(lambda each: _with_noise_level(each, t, regressors, response, floor))(self.members)
         used = jax.tree.map(lambda each: each[0], members)
         apart, scale = used.regression.centred(regressors), used.usual + floor
-        # The squared error as a new challenger sees it, and the loss that even its doubt leaves.
+        # The squared error as a new challenger sees it, and the loss that its variance does not explain.
         studentised = errors[0] ** 2 / (1 + total(_over(apart**2, self._units(scale))))
         unexplained = _loss(_over(studentised, scale))
 
         gains = _gains(errors, errors[0] + dot(used.regression.estimate - self.guess, apart), scale)
         gains = jnp.where(_IN_USE & self.proven, -gains, gains)
-        going = (gains > 0) & (unexplained <= self.debt)  # a challenger that was shoved starts again too
+        going = (gains > 0) & (unexplained <= self.debt)  # a challenger that met an impulse starts again too
         evidence = frozen(jnp.where(_IN_USE | going, higher(0.0, self.evidence + gains), 0))
         scores = evidence / np.array([2, 1, 2])  # the matrices that each would change
         won = largest(scores[1:]) > _EVIDENCE + self.debt
@@ -110,13 +106,10 @@ class Estimates(NamedTuple):
 
         A far larger B makes errors that would pass for noise, so in use, B's prior counts less than the data.
         """
-        steps, on_B = (
-            member.ridge / higher(1.0, member.age / _MEMORY),
-            np.arange(len(member.ridge)) >= len(member.usual),
-        )
-        return higher(1.0, steps) * self._units(member.usual), jnp.where(
-            in_use & on_B, 1 / _OUTLIER_RATIO, 1 / epsilon()
-        )
+        steps = member.ridge / higher(1.0, member.age / _MEMORY)
+        on_B = np.arange(len(member.ridge)) >= len(member.usual)
+        most = jnp.where(in_use & on_B, 1 / _OUTLIER_RATIO, 1 / epsilon())
+        return higher(1.0, steps) * self._units(member.usual), most
 
     def _units(self, usual: Float[Array, " N"]) -> Float[Array, " N+M"]:
         """Squared. An input's unit moves the state as far as the usual error does. A state's is at least its error."""

@@ -34,7 +34,7 @@ class _Filter(NamedTuple):
     estimate: Float[Array, " N"]
     drift: Float[Array, " n"]
     line: DelayLine
-    spread: Float[Array, "N+n N+n"] | None  # the covariance, in an extended filter
+    covariance: Float[Array, "N+n N+n"] | None  # in an extended filter
     told: Float[Array, " N"] | None = None  # this step's disturbance, by the forecast
     usual: Float[Array, " N"] | None = None  # its running mean
 
@@ -116,8 +116,10 @@ class Observed(Wrapper):
         self.inner.check(_as_measured_in_full(setup, estimate))
 
     def init(self, setup: Setup, key: PRNGKeyArray) -> Wrapped[_Filter]:
-        drift, spread = jnp.zeros(len(self.gain) - len(self.x1)), self._covariances and self._covariances.prediction
-        own = self._corrected(_Filter(setup.system, self.x1, drift, in_transit(setup), spread), setup.x1, setup.lost)
+        drift, covariance = jnp.zeros(len(self.gain) - len(self.x1)), self._covariances and self._covariances.prediction
+        own = self._corrected(
+            _Filter(setup.system, self.x1, drift, in_transit(setup), covariance), setup.x1, setup.lost
+        )
         return Wrapped(own, self.inner.init(_as_measured_in_full(setup, own.estimate, self._lasting(own)), key))
 
     def foresee(self, state: Wrapped[_Filter], outlook: Outlook) -> Wrapped[_Filter]:
@@ -142,24 +144,30 @@ class Observed(Wrapper):
         later = own._replace(estimate=plant.step(own.estimate, u, w), line=line)
         if own.told is not None and own.usual is not None:
             later = later._replace(usual=own.usual + FORECAST_RATE * (own.told - own.usual))
-        if own.spread is None or self._covariances is None:
+        if own.covariance is None or self._covariances is None:
             return later
         A = slopes_of(plant, own.estimate, u, own.system)[0]
         A = A if E is None else jnp.block([[A, E], [jnp.zeros_like(E.T), jnp.eye(len(own.drift))]])
-        return later._replace(spread=congruence(own.spread, A.T) + self._covariances.process)
+        return later._replace(covariance=congruence(own.covariance, A.T) + self._covariances.process)
 
     def _corrected(self, prior: _Filter, y: Float[Array, " P"], lost: Bool[Array, " P"] | None) -> _Filter:
-        innovation, N, gain, spread = y - prior.system.measure(prior.estimate), len(self.x1), self.gain, prior.spread
-        if spread is not None and self._covariances is not None:
+        innovation, N, gain, covariance = (
+            y - prior.system.measure(prior.estimate),
+            len(self.x1),
+            self.gain,
+            prior.covariance,
+        )
+        if covariance is not None and self._covariances is not None:
             read, V = jnp.ones(len(y)) if lost is None else 1.0 - lost, self._covariances.noise
             C = jnp.eye(N) if prior.system.C is None else prior.system.C
             C = read[:, None] * jnp.pad(C, ((0, 0), (0, len(prior.drift))))
-            gain = solve_semidefinite(congruence(spread, C.T) + read * V * read[:, None], matmul(C, spread)).T
-            spread = congruence(spread, (jnp.eye(len(gain)) - matmul(gain, C)).T) + congruence(
-                V, gain.T
-            )  # Joseph's form
+            gain = solve_semidefinite(congruence(covariance, C.T) + read * V * read[:, None], matmul(C, covariance)).T
+            remaining = jnp.eye(len(gain)) - matmul(gain, C)
+            covariance = congruence(covariance, remaining.T) + congruence(V, gain.T)  # Joseph's form
         change = matvec(gain, innovation if lost is None else jnp.where(lost, 0, innovation))
-        return prior._replace(estimate=prior.estimate + change[:N], drift=prior.drift + change[N:], spread=spread)
+        return prior._replace(
+            estimate=prior.estimate + change[:N], drift=prior.drift + change[N:], covariance=covariance
+        )
 
     def _lasting(self, own: _Filter) -> Float[Array, " N"] | None:
         """With a `drift`, the whole lasting disturbance: what is estimated, and what is usually forecast."""

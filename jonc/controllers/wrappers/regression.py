@@ -39,7 +39,7 @@ class Regression(NamedTuple):
         return regressors - self.mean[-N - n : -N]
 
     def error(self, regressors: Float[Array, " N+M"], response: Array) -> tuple[Float[Array, " N"], Float[Array, ""]]:
-        """That of its prediction, and the leverage: the share by which its own doubt widens the error's variance."""
+        """That of its prediction, and the leverage: the share by which its own variance widens that of the error."""
         apart = self.centred(regressors)
         error = response - dot(self.prior, regressors) - self.mean[-len(response) :] - matvec(self.change, apart)
         return error, quadratic_form(self.inverse, apart)

@@ -72,8 +72,7 @@ class _Governor(eqx.Module):
 
 
 class Safe(Wrapper):
-    """Change `inner`'s input as little as it takes to keep the limits under every disturbance. It is a command
-    governor.
+    """A command governor: it changes `inner`'s input as little as it takes to keep the limits under every disturbance.
 
     The guarantee needs an exact model, an exact state and an admissible start. It is built on the host, for this plant
     and precision, and keeps the plant's own limits too. `inner` is told the input that was applied, so it does not wind
@@ -119,7 +118,7 @@ class Safe(Wrapper):
     ) -> None:
         with jax.ensure_compile_time_eval():
             A, B = host_matrices(system, "Safe")
-            _require_prompt(system, 0)
+            _require_no_lag(system, 0)
             checks.require_concrete("Safe", disturbances, states, inputs, gain, system.limits)
             limits.require_at_most("The number of states for Safe", len(A), admissible.MOST_STATES)
             limits.require_at_most("The number of inputs for Safe", B.shape[1], admissible.MOST_INPUTS)
@@ -141,7 +140,7 @@ class Safe(Wrapper):
 
     def check(self, setup: Setup) -> None:
         require_state(self, setup)
-        _require_prompt(setup.system, setup.delay or setup.ahead)
+        _require_no_lag(setup.system, setup.delay or setup.ahead)
         now = setup.system.A, setup.system.B
         checks.require_shape("the plant's B", now[1].shape, self._plant[1].shape, "that for which Safe was built")
         if checks.is_concrete(now, self._plant) and not all(map(np.array_equal, now, self._plant)):
@@ -192,7 +191,7 @@ def _alike(first: Any, second: Any) -> bool:
     )
 
 
-def _require_prompt(system: LinearSystem, delay: int) -> None:
+def _require_no_lag(system: LinearSystem, delay: int) -> None:
     if delay or system.rate_limits is not None:
         raise ValueError(
             f"Safe cannot keep its guarantee under {'a delay' if delay else 'rate_limits'}, since its input may not be "
@@ -201,11 +200,11 @@ def _require_prompt(system: LinearSystem, delay: int) -> None:
 
 
 @remembered
-def _built(A: Any, B: Any, gain: Array, regions: tuple, may_hasten: bool) -> tuple[Float[Array, "M N"], _Set]:
+def _built(A: Any, B: Any, gain: Array, regions: tuple, may_redesign: bool) -> tuple[Float[Array, "M N"], _Set]:
     try:
         return gain, _admissible(A, B, checks.to_host(gain), *regions)
     except admissible.TooSlow:
-        if not may_hasten or (found := host_lqr(A / _DECAY, B / _DECAY, np.eye(len(A)), np.eye(B.shape[1]))) is None:
+        if not may_redesign or (found := host_lqr(A / _DECAY, B / _DECAY, np.eye(len(A)), np.eye(B.shape[1]))) is None:
             raise
     gain = checks.held(found[0])
     return gain, _admissible(A, B, checks.to_host(gain), *regions)

@@ -1,4 +1,4 @@
-"""The cost after a plan's last step: that of paying the last cost for ever on a linear plant, with no limits."""
+"""The terminal cost of a plan: that of paying the last cost for ever on a linear plant, with no limits."""
 
 from typing import NamedTuple
 
@@ -39,7 +39,7 @@ class Linearisation(NamedTuple):
     drift: Float[Array, " N"]
 
 
-class Tail(NamedTuple):
+class TerminalCost(NamedTuple):
     """`½ eᵀPe + p·e`, where e is the last state less the `centre`."""
 
     P: Float[Array, "N N"]
@@ -47,15 +47,15 @@ class Tail(NamedTuple):
     centre: Float[Array, " N"]
 
 
-class Ending(NamedTuple):
-    tail: Tail
+class Design(NamedTuple):
+    cost: TerminalCost
     gain: Float[Array, "M N"]
     ridge: Float[Array, "M M"]  # on the input's distance from rest, so that R may be 0
-    steady: Pair  # where the tail leads
+    steady: Pair  # where the LQR law leads
 
 
-def ending(plant: Linearisation, cost: Expansion, gain: Array, rest: Float[Array, " M"], inputs: Rows) -> Ending:
-    """The design starts from a stabilising `gain`. A cost with no curvature has no tail.
+def design(plant: Linearisation, cost: Expansion, gain: Array, rest: Float[Array, " M"], inputs: Rows) -> Design:
+    """The design starts from a stabilising `gain`. A cost with no curvature has no terminal cost.
 
     A price can lead a loop that hardly decays on without end. Such a goal is brought within the `inputs`' reach.
     """
@@ -75,4 +75,4 @@ def ending(plant: Linearisation, cost: Expansion, gain: Array, rest: Float[Array
     kick = matvec(gain, moved)
     beyond = ratio(jnp.abs(inputs.at(kick)), _REACH * inputs.span).max(initial=1)
     p = jnp.where(total(diagonal(settled)) > _SLOW, p / beyond, p)
-    return Ending(Tail(P, p, x), gain, ridge, (x + moved, u + offset - kick))
+    return Design(TerminalCost(P, p, x), gain, ridge, (x + moved, u + offset - kick))
