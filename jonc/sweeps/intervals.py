@@ -21,21 +21,27 @@ def mean(values: Trials) -> tuple[Statistic, Statistic]:
 
     It then reaches the far end of Hall's (1992) interval, whose cubic transformation takes the skewness out.
     """
-    n, (centre, error, skewness) = _count(values), _moments(values)
+    n, (centre, error, skewness, _) = _count(values), _moments(values)
     with np.errstate(invalid="ignore", divide="ignore"):
-        t = scipy.special.stdtrit(n - 1, 0.975)
-        a = (np.abs(skewness) - 2 * np.sqrt(6 / n)) / (3 * np.sqrt(n))  # less what chance gives a normal sample
-        return centre, error * np.where(a > 1e-9, (1 - np.cbrt(1 - 3 * a * (t + a / 2))) / a, t)
+        skewness = np.fmax(np.abs(skewness) - 2 * np.sqrt(6 / n), 0)  # less what chance gives a normal sample
+        return centre, error * _hall(scipy.special.stdtrit(n - 1, 0.975), skewness, n)
 
 
-def _moments(values: Trials) -> tuple[Statistic, Statistic, Statistic]:
-    """The mean, its standard error, and the skewness."""
+def _hall(t: Statistic, skewness: Statistic, n: np.ndarray) -> Statistic:
+    """The end of Hall's interval, in standard errors from the mean, where Student's has `t`."""
+    a = skewness / (3 * np.sqrt(n))
+    root = np.cbrt(1 - 3 * a * (t + a / 2))
+    return 3 * (t + a / 2) / (1 + root + root**2)  # (1 − root) / a, in a form that holds at a = 0
+
+
+def _moments(values: Trials) -> tuple[Statistic, ...]:
+    """The mean, its standard error, the skewness and the kurtosis."""
     n = _count(values)
     with np.errstate(invalid="ignore", divide="ignore"):
         centre = np.nansum(values, axis=-1) / n
         deviations = np.where(np.isnan(values), 0, values - centre[..., None])
         std = np.sqrt((deviations**2).sum(axis=-1) / n)
-        return centre, std / np.sqrt(n - 1), ((deviations / std[..., None]) ** 3).sum(axis=-1) / n
+        return centre, std / np.sqrt(n - 1), *(((deviations / std[..., None]) ** k).sum(axis=-1) / n for k in (3, 4))
 
 
 def share(hits: Trials) -> Bounded:
@@ -61,16 +67,20 @@ def mean_beyond(values: Trials, level: float) -> Bounded:
     """The mean above a quantile q, which is `q + E (x − q)₊ / (1 − level)`.
 
     A sample that misses the largest values understates both that excess and its error, so the upper end is taken on a
-    log scale. Only the trials in the tail count as degrees of freedom, and with fewer than two there is no interval.
+    log scale. Hall's, which gives the lower end, would lie three times as far out for a short tail. The degrees of
+    freedom are Satterthwaite's, which are few where a few trials make most of the variance. With fewer than two trials
+    in the tail there is no interval.
     """
-    q, beyond = quantile(values, level).value, np.round((1 - level) * _count(values), 6)
+    n = _count(values)
+    q, beyond = quantile(values, level).value, np.round((1 - level) * n, 6)
     with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
-        excess, error, _ = _moments(np.maximum(values - q[..., None], 0) / (1 - level))
-        width = scipy.special.stdtrit(beyond - 1, 0.975) * error
+        excess, error, skewness, kurtosis = _moments(np.maximum(values - q[..., None], 0) / (1 - level))
+        t = scipy.special.stdtrit(np.fmin(beyond - 1, 2 * n / np.maximum(kurtosis - 1, 0)), 0.975)
         value = np.where(q == np.inf, q, q + excess)
-        high = np.where(excess > 0, q + excess * np.exp(width / excess), value)
+        ends = value + error * _hall(-t, skewness, n), q + excess * np.exp(t * error / excess)
+        low, high = (np.where(error > 0, end, value) for end in ends)
         unknown = np.where(np.isnan(value), np.nan, np.inf)
-        return Bounded(value, np.where(beyond < 2, -unknown, value - width), np.where(beyond < 2, unknown, high))
+        return Bounded(value, np.where(beyond < 2, -unknown, low), np.where(beyond < 2, unknown, high))
 
 
 def _count(values: Trials) -> np.ndarray:

@@ -95,6 +95,19 @@ def test_200_skewed_trials_are_covered_92_times_in_100(law):
     assert all(0.92 <= each.mean() <= 0.995 for each in covered.values()), {k: x.mean() for k, x in covered.items()}
 
 
+@pytest.mark.filterwarnings("ignore:.*a few trials make most")
+@pytest.mark.parametrize("law", [scipy.stats.lognorm(1.5), scipy.stats.pareto(2.2)], ids=["lognormal", "Pareto"])
+def test_a_tail_whose_variance_a_few_trials_make_is_covered(law):
+    table = jonc.summarise(samples(law.rvs((4 * SAMPLES, 200), np.random.default_rng(3))), quantiles=[0.95])
+    truth = law.expect(lb=law.ppf(0.95), conditional=True)
+    assert ((table["cost_cvar95_low"] <= truth) & (truth <= table["cost_cvar95_high"])).mean() >= 0.925
+
+
+def test_the_interval_of_a_light_tail_is_no_wider_than_it_must_be():
+    table = jonc.summarise(samples(np.random.default_rng(4).normal(50, 1, (SAMPLES, 200))), quantiles=[0.95])
+    assert (table["cost_cvar95_high"] - table["cost_cvar95_low"]).median() < 1.5 * 2 * 1.96 * table["cost_cvar95"].std()
+
+
 @pytest.mark.parametrize("spread", [1.5, 2, 3])
 def test_a_wilder_law_is_covered_or_warned_of(spread):
     law, honest = scipy.stats.lognorm(spread), []
