@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import os
 import warnings
 from collections.abc import Sequence
 from typing import Any
@@ -38,8 +39,10 @@ def _by_kernel(platform: str, *operands: Array, jaxpr: Any, mapped: tuple[bool, 
     try:
         before, program = divided(jaxpr, mapped)
         kernel = KERNELS[platform](program, mapped + (False,) * len(before.outputs), trials, threads)
-    except (Unsupported, OSError) as error:
-        if isinstance(error, OSError) and next(_failures) == 0:
+    except Exception as error:  # a new JAX may give a primitive another form than its rule expects
+        if os.environ.get("JONC_TRACEBACK") and not isinstance(error, Unsupported | OSError):
+            raise
+        if not isinstance(error, Unsupported) and next(_failures) == 0:
             warnings.warn(f"jonc cannot build kernels, so XLA runs the trials more slowly: {error}", RuntimeWarning, 2)
         left_to_xla(str(error))
         return by_xla(*operands, jaxpr=jaxpr, mapped=mapped)

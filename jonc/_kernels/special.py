@@ -32,7 +32,7 @@ _DENOMINATOR = 1.0, 177.005032, 4605.43508, 27723.701, 42658.3174, 15997.2689
 
 
 def from_libm(name: str, *terms: Term) -> Term:
-    dtype, letters = terms[0].dtype, "pq"[: len(terms)]
+    dtype, letters = terms[0].dtype, "pqr"[: len(terms)]
     function = in_c(name, dtype)
     if any(term.varies for term in terms):
         parameters = ", ".join(f"{c_type(dtype, True)} {letter}" for letter in letters)

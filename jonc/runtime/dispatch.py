@@ -129,7 +129,7 @@ def seconds_per_lane(work: Work, first: int, count: int) -> tuple[float, int]:
 def lowered(work: Work, device: Any) -> jax.stages.Lowered:
     """The program that would run the chunks of `work` on `device`, which need not be present."""
     (arrays, static), size = packed(work.shared), work.size or chunks.fixed_size(work.lanes, work.floats, [device])
-    there = jax.sharding.SingleDeviceSharding(device)
+    there = jax.sharding.make_single_device_sharding(device)
     given = arrays, *dataclasses.replace(work, data=without_keys(work.data)).chunk(0, 1, size)
     shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, jax.typeof(x).dtype, sharding=there), given)
     program = jit_for_chunks(_unpacked, device.platform, (0, 1))

@@ -14,6 +14,7 @@ import pytest
 
 import jonc
 from jonc._kernels import building, calling
+from jonc._kernels.rules import RULES
 from tests.kernels.comparing import logged, only_kernels
 from tests.support import KEY, small_scenario
 
@@ -84,12 +85,14 @@ def test_the_kernels_that_were_used_longest_ago_make_room(folder, monkeypatch):
     assert first.exists() and running.exists() and not second.exists() and not killed.exists()
 
 
-@pytest.mark.parametrize("fault", ["no compiler", "it fails", "a file in the way", "others can write"])
+@pytest.mark.parametrize("fault", ["no compiler", "it fails", "a file in the way", "others can write", "a rule fails"])
 def test_a_failure_gives_one_warning_and_xlas_answer(fault, folder, monkeypatch):
     if fault == "no compiler":
         monkeypatch.setattr(building, "_zig_folder", lambda: Path(folder, "absent"))
     elif fault == "it fails":
         monkeypatch.setattr(building, "FLAGS", ["--no-such-flag"])
+    elif fault == "a rule fails":
+        monkeypatch.setitem(RULES, "mul", lambda: None)
     elif fault == "a file in the way":
         folder.parent.touch()
     else:

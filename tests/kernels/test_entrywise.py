@@ -150,3 +150,19 @@ def test_random_keys_give_jaxs_own_bits(x64, target):
     with jax.enable_x64(x64), target():
         fixed, keys = jax.random.key(5), jax.random.split(jax.random.key(1), 19)
         require_close(*by_both(drawn, keys, jnp.arange(-3, 16) * 1001, shared=(jax.random.key(7),)), ulps=64)
+
+
+@pytest.mark.parametrize("dtype", FLOATS)
+@pytest.mark.parametrize("threads", [False, True])
+def test_functions_that_each_version_of_jax_builds_in_its_own_way(dtype, threads):
+    def each(x):
+        slopes = [jax.grad(f)(x / 2) for f in (jnp.tanh, jnp.arcsin, jnp.arctanh)]
+        return slopes, jnp.log2(x), jnp.polyval(jnp.array([3, 2, 1], dtype), x), jax.scipy.special.ndtri(x / 4)
+
+    x = np.random.default_rng(0).uniform(0.001, 0.999, 200).astype(dtype)
+    with in_threads(by_nvrtc_too=True) if threads else contextlib.nullcontext():
+        found = by_both(each, x)[0]
+    x = x.astype(float)
+    slopes = [np.cosh(x / 2) ** -2, (1 - x**2 / 4) ** -0.5, 1 / (1 - x**2 / 4)]
+    expected = slopes, np.log2(x), 3 * x**2 + 2 * x + 1, scipy.special.ndtri(x / 4)
+    require_close(found, jax.tree.map(lambda y: y.astype(dtype), expected), ulps=16)

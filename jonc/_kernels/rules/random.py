@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import jax
 
@@ -42,7 +42,11 @@ def _blocks(out: Type, keys: Value) -> Entries:
     return lambda k: threefry(keys[k[:rank]], as_term(flat(k[rank:], out.shape[rank:])).astype(U32))
 
 
-def _bits(out: Type, keys: Value, **_: Any) -> Entries:
+def _bits(out: Type | list[Type], keys: Value, **_: Any) -> Entries | list[Value]:
+    if isinstance(out, list):  # as from JAX 0.12, which can draw several streams at once
+        if len(out) > 1:
+            raise Unsupported("it draws several streams of random bits from one key")
+        return [Value(out[0], cast(Entries, _bits(out[0], keys)))]
     blocks = _blocks(out, keys)
 
     def entry(index: Any) -> Term:
