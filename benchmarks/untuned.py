@@ -1,5 +1,6 @@
 """ForecastLQR on a seeded family of problems that it was not designed on, on published plants, and at its worst."""
 
+import dataclasses
 import itertools
 import warnings
 from unittest import mock
@@ -10,7 +11,7 @@ import numpy as np
 import jonc
 from benchmarks.measuring import KEY, published, show
 from jonc import signals
-from jonc.controllers import forecast_lqr
+from jonc.controllers import forecast_lqr, forecast_weights
 
 PLANTS = """ammonia-reactor chemical-plant cold-rolling-mill distillation-column-8 guided-missile inverted-pendula-3
 l1011-aircraft satellite ship-heading underwater-servo""".split()  # noqa: SIM905
@@ -81,24 +82,42 @@ def on_unseen(entrants):
         show(name, *(f"{ratio:.3f}" for ratio in spread), (each <= 1.05).sum())
 
 
+def with_forecast(seed):
+    """A forecast of 10 steps. Its error is from a tenth to ten times the disturbances, and in half it jumps midway."""
+    scenario, rng = unseen(seed), np.random.default_rng([seed, 2028])
+    size = float(np.sqrt(np.mean(scenario.sample(KEY)[1] ** 2))) * 10 ** rng.uniform(-1, 1)
+    jump = float(rng.choice([0, 0.9]))
+    error = signals.gaussian(0, size, shape=(10, scenario.system.state_size))
+    error *= 1 - signals.square_wave(jump, scenario.horizon, phase=0)
+    return dataclasses.replace(scenario, forecast=jonc.Forecast(10, error=error))
+
+
 def without_each_constant():
     """On other problems than those that are reported."""
-    scenarios, rates, odds = [unseen(seed) for seed in range(1000, 1060)], forecast_lqr.RATES, forecast_lqr.ODDS
-
-    def costs(**changes):
-        jax.clear_caches()
-        with mock.patch.multiple(forecast_lqr, **{"RATES": rates} | changes), warnings.catch_warnings(action="ignore"):
-            runs = (jonc.monte_carlo(each, jonc.ForecastLQR(each.system), trials=32, key=KEY) for each in scenarios)
-            return np.array([result.total_cost.mean() for result in runs])
-
+    rates, odds = forecast_lqr.RATES, forecast_lqr.ODDS
     changes = {"even odds": {"ODDS": np.ones(len(rates))}, "no ridge": {"SHRINKAGE": 0}, "no δ": {"SHRINKAGE": 1e20}}
     changes |= {"no bound on savings": {"MOST_SAVING": np.inf}, "a solve at each step": {"PERIOD": 1}}
     for k, rate in itertools.islice(enumerate(rates), 1, len(rates) - 1):
         changes[f"no rate of 1/{1 / rate:.0f}"] = {"RATES": np.delete(rates, k), "ODDS": np.delete(odds, k)}
+    ablate("cost / that with every constant", unseen, forecast_lqr, changes)
+    changes = {"no recent error": {"_ERROR_MEMORY": np.inf}, "no bound on the spread": {"_MOST_SPREAD": np.inf}}
+    ablate("the same, with a forecast", with_forecast, forecast_weights, changes)
+
+
+def ablate(heading, family, module, changes):
+    scenarios = [family(seed) for seed in range(1000, 1060)]
+
+    def costs():
+        jax.clear_caches()
+        with warnings.catch_warnings(action="ignore"):
+            runs = (jonc.monte_carlo(each, jonc.ForecastLQR(each.system), trials=32, key=KEY) for each in scenarios)
+            return np.array([result.total_cost.mean() for result in runs])
+
     whole = costs()
-    show("cost / that with every constant", "geometric mean", "worst", "best")
+    show(heading, "geometric mean", "worst", "best")
     for name, change in changes.items():
-        ratios = costs(**change) / whole
+        with mock.patch.multiple(module, **change):
+            ratios = costs() / whole
         show(name, *(f"{x:.4f}" for x in (np.exp(np.log(ratios).mean()), ratios.max(), ratios.min())))
 
 
