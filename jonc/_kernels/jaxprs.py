@@ -12,12 +12,12 @@ from jonc._kernels.code import Unsupported
 from jonc._kernels.terms import U64
 from jonc._xla.entrywise import ENTRYWISE
 from jonc._xla.mapping import MAP, as_map
-from jonc._xla.programs import Operation, Program, Value, flattened, scan_parts
+from jonc._xla.programs import HIGH_LEVEL, Operation, Program, Value, flattened, scan_parts
 
 Flags = Sequence[bool]
 VARIATION = ENTRYWISE + "variation"  # 0, whatever its operand
 # Derivatives have been taken by now, so all of these are plain calls.
-_CALLS = "jit", "closed_call", "core_call", "eval_jaxpr", "remat2", "custom_jvp_call", "custom_vjp_call"
+_CALLS = "jit", "closed_call", "core_call", "eval_jaxpr", "remat2", "custom_jvp_call", "custom_vjp_call", HIGH_LEVEL
 _BODIES = {"scan": ["jaxpr"], MAP.name: ["jaxpr"], "while": ["cond_jaxpr", "body_jaxpr"], "cond": []}
 _programs = weakref.WeakKeyDictionary[Any, Program]()
 

@@ -191,6 +191,8 @@ def _batched_tangents(operands: Sequence[Array], axes: Sequence[int | None], **g
 
 
 MAP.multiple_results = _TANGENTS.multiple_results = True
+# JAX would ask a map to expand the high-level primitives in its jaxpr, which both of its lowerings do by themselves.
+MAP.is_high = _TANGENTS.is_high = lambda *_, **__: False  # type: ignore[method-assign]
 MAP.def_impl(lambda *operands, **given: jax.jit(functools.partial(MAP.bind, **given))(*operands))
 MAP.def_effectful_abstract_eval(_types)
 mlir.register_lowering(MAP, mlir.lower_fun(by_xla))

@@ -12,6 +12,8 @@ import jax.numpy as jnp
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, jaxpr_as_fun
 from jax.interpreters.partial_eval import dce_jaxpr
 
+HIGH_LEVEL = "call_hi_primitive"  # a function that JAX expands only as it compiles, such as searchsorted from 0.12
+
 
 @dataclasses.dataclass(eq=False, slots=True)
 class Value:
@@ -68,7 +70,7 @@ def flattened(closed: Any, calls: Collection[str] = ("jit",)) -> Program:
 
         for equation in jaxpr.eqns:
             if equation.primitive.name in calls and not equation.ctx.xla_metadata:
-                outputs = walk(equation.params.get("call_jaxpr") or equation.params["jaxpr"], read(equation.invars))
+                outputs = walk(_called(equation), read(equation.invars))
             else:
                 outputs = list(map(new, equation.outvars))
                 operations.append(Operation(equation.primitive.name, equation, read(equation.invars), outputs))
@@ -77,6 +79,14 @@ def flattened(closed: Any, calls: Collection[str] = ("jit",)) -> Program:
 
     inputs = list(map(new, getattr(closed, "jaxpr", closed).invars))
     return Program(inputs, constants, operations, walk(closed, inputs))
+
+
+def _called(call: JaxprEqn) -> Any:
+    if call.primitive.name == HIGH_LEVEL:
+        expanded = functools.partial(call.primitive.to_lojax, **call.params)
+        with call.ctx.manager:
+            return jax.make_jaxpr(expanded)(*(atom.aval for atom in call.invars))
+    return call.params.get("call_jaxpr") or call.params["jaxpr"]
 
 
 def or_plainly(rewrite: Callable[[Any, list], list], function: Callable, arguments: tuple) -> Any:

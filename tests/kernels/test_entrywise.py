@@ -10,6 +10,7 @@ import pytest
 import scipy.special
 from jax import lax
 
+from jonc._xla.mapping import for_each
 from tests.kernels.comparing import by_both, each_target, in_threads, require_close, sanitised
 
 INTEGERS = ["int8", "int16", "int32", "int64", "uint8", "uint16", "uint32", "uint64"]
@@ -166,3 +167,17 @@ def test_functions_that_each_version_of_jax_builds_in_its_own_way(dtype, threads
     slopes = [np.cosh(x / 2) ** -2, (1 - x**2 / 4) ** -0.5, 1 / (1 - x**2 / 4)]
     expected = slopes, np.log2(x), 3 * x**2 + 2 * x + 1, scipy.special.ndtri(x / 4)
     require_close(found, jax.tree.map(lambda y: y.astype(dtype), expected), ulps=16)
+
+
+@pytest.mark.parametrize("kernel", [True, False])
+def test_functions_that_jax_expands_only_as_it_compiles(kernel):
+    knots, heights = np.array([-1, 0, 3], "f"), np.array([1, 0.5, 0], "f")
+
+    def each(row):
+        curve = for_each(lambda x: jnp.interp(x, knots, heights))
+        return curve(row), jax.grad(lambda row: curve(row).sum())(row), jnp.frexp(row), jnp.ldexp(row, 3)
+
+    x = np.random.default_rng(0).uniform(-1, 3, (20, 12)).astype("f")
+    found = by_both(each, x)[0 if kernel else 1]
+    slopes = np.where(x < 0, -1 / 2, -1 / 6).astype("f")
+    require_close(found, (np.interp(x, knots, heights).astype("f"), slopes, np.frexp(x), 8 * x), of_largest=True)
