@@ -64,23 +64,30 @@ def quantile(values: Trials, level: float) -> Bounded:
 
 
 def mean_beyond(values: Trials, level: float) -> Bounded:
-    """The mean above a quantile q, which is `q + E (x − q)₊ / (1 − level)`.
+    """The mean above a quantile, which is the least over q of `q + E (x − q)₊ / (1 − level)`.
+
+    The lower end allows for the quantile's own interval, since a sample whose tail lies all on a cap shows no spread
+    beyond its quantile. With fewer than two trials in the tail there is no interval.
+    """
+    q, beyond = quantile(values, level), np.round((1 - level) * _count(values), 6)
+    with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
+        (value, low, high), lower = (_with_excess(values, each, level, beyond) for each in (q.value, q.low))
+        low, unknown = np.fmax(np.fmin(low, lower.low), q.low), np.where(np.isnan(value), np.nan, np.inf)
+        return Bounded(value, np.where(beyond < 2, -unknown, low), np.where(beyond < 2, unknown, high))
+
+
+def _with_excess(values: Trials, q: Statistic, level: float, beyond: np.ndarray) -> Bounded:
+    """`q + E (x − q)₊ / (1 − level)`, for a fixed q.
 
     A sample that misses the largest values understates both that excess and its error, so the upper end is taken on a
     log scale. Hall's, which gives the lower end, would lie three times as far out for a short tail. The degrees of
-    freedom are Satterthwaite's, which are few where a few trials make most of the variance. With fewer than two trials
-    in the tail there is no interval.
+    freedom are Satterthwaite's, which are few where a few trials make most of the variance.
     """
-    n = _count(values)
-    q, beyond = quantile(values, level).value, np.round((1 - level) * n, 6)
-    with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
-        excess, error, skewness, kurtosis = _moments(np.maximum(values - q[..., None], 0) / (1 - level))
-        t = scipy.special.stdtrit(np.fmin(beyond - 1, 2 * n / np.maximum(kurtosis - 1, 0)), 0.975)
-        value = np.where(q == np.inf, q, q + excess)
-        ends = value + error * _hall(-t, skewness, n), q + excess * np.exp(t * error / excess)
-        low, high = (np.where(error > 0, end, value) for end in ends)
-        unknown = np.where(np.isnan(value), np.nan, np.inf)
-        return Bounded(value, np.where(beyond < 2, -unknown, low), np.where(beyond < 2, unknown, high))
+    excess, error, skewness, kurtosis = _moments(np.maximum(values - q[..., None], 0) / (1 - level))
+    n, value = _count(values), np.where(q == np.inf, q, q + excess)
+    t = scipy.special.stdtrit(np.fmin(beyond - 1, 2 * n / np.maximum(kurtosis - 1, 0)), 0.975)
+    ends = value + error * _hall(-t, skewness, n), q + excess * np.exp(t * error / excess)
+    return Bounded(value, *(np.where(error > 0, end, value) for end in ends))
 
 
 def _count(values: Trials) -> np.ndarray:

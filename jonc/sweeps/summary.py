@@ -38,7 +38,7 @@ def summarise(
     | `regret_limited_infeasible` | The trials in which no inputs keep the limits, if any. The mean leaves them out. |
     | a metric's name | The mean of each scalar metric. One that has a column's name becomes `metric.cost`. |
     | `cost_q95` | For each of `quantiles`, that quantile, between `cost_q95_low` and `cost_q95_high`. |
-    | `cost_cvar95` | The mean beyond it, between its `_low` and its `_high`, which is the farther. |
+    | `cost_cvar95` | The mean beyond it, between its `_low` and its `_high`. Its `_ci` reaches the farther. |
     | `violated` | With limits, the share of trials that broke them, between `violated_low` and `violated_high`. |
     | `worst_trial`, `worst_violation` | The number of the costliest trial, and the largest breach of a limit. |
     | `trials`, `diverged`, … | The number of trials, and of those with each `Status` flag. |
@@ -164,9 +164,10 @@ def _tail(cost: np.ndarray, level: float) -> Columns:
             f"{trials:,} trials are too few for the interval of the mean beyond {percent}%, which needs {needed:,}.",
             stacklevel=3,
         )
-    value, _, high = beyond = intervals.mean_beyond(cost, level)
+    value, low, high = beyond = intervals.mean_beyond(cost, level)
     with np.errstate(invalid="ignore"):
-        columns = _bounded(f"cost_cvar{percent}", beyond) | {f"cost_cvar{percent}_ci": high - value}
+        farther = np.where(value == np.inf, np.inf, np.maximum(high - value, value - low))
+    columns = _bounded(f"cost_cvar{percent}", beyond) | {f"cost_cvar{percent}_ci": farther}
     return _bounded(f"cost_q{percent}", intervals.quantile(cost, level)) | columns
 
 

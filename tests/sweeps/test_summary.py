@@ -103,6 +103,25 @@ def test_a_tail_whose_variance_a_few_trials_make_is_covered(law):
     assert ((table["cost_cvar95_low"] <= truth) & (truth <= table["cost_cvar95_high"])).mean() >= 0.925
 
 
+@pytest.mark.parametrize("trials", [200, 1000])
+@pytest.mark.parametrize("chance", [0.035, 0.04, 0.046, 0.06])
+@pytest.mark.parametrize("top", ["a jump", "a cap"])
+def test_a_tail_that_is_nearly_flat_is_covered(top, chance, trials):
+    def costs(levels):
+        normal = scipy.stats.norm.ppf(levels)
+        return (
+            0.3 * normal + 10 * (levels > 1 - chance)
+            if top == "a jump"
+            else normal.clip(max=scipy.stats.norm.isf(chance))
+        )
+
+    truth = costs(0.95 + 0.05 * (np.arange(10**5) + 0.5) / 10**5).mean()
+    table = jonc.summarise(samples(50 + costs(np.random.default_rng(5).random((SAMPLES, trials)))), quantiles=[0.95])
+    low, high = table["cost_cvar95_low"] - 50, table["cost_cvar95_high"] - 50
+    assert ((low <= truth + 1e-9) & (truth <= high + 1e-9)).mean() >= 0.92
+    assert (table["cost_cvar95_low"] >= table["cost_q95_low"]).all()
+
+
 def test_the_interval_of_a_light_tail_is_no_wider_than_it_must_be():
     table = jonc.summarise(samples(np.random.default_rng(4).normal(50, 1, (SAMPLES, 200))), quantiles=[0.95])
     assert (table["cost_cvar95_high"] - table["cost_cvar95_low"]).median() < 1.5 * 2 * 1.96 * table["cost_cvar95"].std()
