@@ -7,7 +7,7 @@ import numpy as np
 
 import jonc
 from benchmarks.measuring import KEY, compare, per_trial, show
-from tests.controllers.rough_worlds import cost_ratios
+from tests.controllers.rough_worlds import WRONG_GUESSES, cost_ratios, guess_ratios
 
 BUILDS = {"LQR": jonc.LQR, "ForecastLQR": jonc.ForecastLQR, "MPC": lambda model: jonc.MPC(model, 10, rate=0)}
 LATE = {"late": lambda trial: trial.run.costs[-250:].sum()}
@@ -52,6 +52,11 @@ def run(options):
     for N, M in ((3, 2), (2, 1)):
         for kind, ratios in cost_ratios(1024, N, M).items():
             shares(f"{N} states, {M} inputs: {kind}", np.isnan(ratios) * int(jonc.Status.DIVERGED), ratios)
+
+    show("\ncost / LQR's with the true B, 1,024 plants", "diverged", "over 10", "median", "mean", "worst")
+    for kind in WRONG_GUESSES:
+        ratios = guess_ratios(1024, kind)[0]
+        shares(kind, np.isinf(ratios) * int(jonc.Status.DIVERGED), ratios)
 
     guess, true = (
         jonc.LinearSystem([[1.05, 0.3], [0, 0.8]], [[0.2], [1.0]]),

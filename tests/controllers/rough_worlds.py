@@ -1,4 +1,4 @@
-"""Seeded plants whose model is exact, and whose disturbances have shoves, heavy tails or changes of size."""
+"""Seeded plants with shoves, heavy tails or changes in the noise, or with a B that is hard to learn."""
 
 import jax
 import jax.numpy as jnp
@@ -53,3 +53,36 @@ def cost_ratios(count, N=3, M=2, T=1500):
     columns = [np.array(column, np.float32) for column in zip(*rows, strict=True)]
     found = jonc.vmap_trials(ratio)(*columns, jax.random.split(jax.random.key(0), len(rows)))
     return dict(zip(KINDS, np.reshape(found, (len(KINDS), count)), strict=True))
+
+
+WRONG_GUESSES = "a weak input", "a guess far too small", "a guess too large", "a dead input", "reversed, with limits"
+
+
+def guess_ratios(count, kind, N=2, M=2, T=800, build=jonc.LQR):
+    """On stable plants, the costs of `Adaptive` over those of the controller for the true plant, and for the guess."""
+
+    def costs(A, B, guessed, w, key):
+        limits = jonc.Box(-3, 3) if "limits" in kind else None
+        true, guess = (jonc.LinearSystem(A, each, limits=limits) for each in (B, guessed))
+        cost = jonc.Quadratic(jnp.eye(N), 0, jnp.eye(M))
+        runs = [
+            jonc.rollout(model, controller, cost, w, plant=true, key=key)
+            for model, controller in ((guess, jonc.Adaptive(guess, build)), (true, build(true)), (guess, build(guess)))
+        ]
+        return jnp.array([jnp.where(run.status & jonc.Status.DIVERGED, jnp.inf, run.total_cost) for run in runs])
+
+    rng, rows = np.random.default_rng([N, M, WRONG_GUESSES.index(kind)]), []
+    for _ in range(count):
+        (A, B), small, first = plant(rng, N, M), 10 ** rng.uniform(-4, -1), np.arange(M) == 0
+        A *= min(1, 0.97 / np.abs(np.linalg.eigvals(A)).max())
+        true, guessed = {
+            "a weak input": 2 * [B * np.where(first, small, 1)],
+            "a guess far too small": (B, B * small**0.5 / 3),
+            "a guess too large": (B, B * rng.uniform(2, 10)),
+            "a dead input": (B * ~first, B),
+            "reversed, with limits": (B, -B),
+        }[kind]
+        rows.append((A, true, guessed, rng.normal(size=(T, N))))
+    columns = [np.array(column, np.float32) for column in zip(*rows, strict=True)]
+    learner, *others = np.transpose(jonc.vmap_trials(costs)(*columns, jax.random.split(jax.random.key(0), count)))
+    return learner / others

@@ -8,7 +8,7 @@ import jonc
 from jonc import signals
 from jonc.sweeps import recipes
 from jonc.sweeps.wrapping import fitted
-from tests.controllers.rough_worlds import cost_ratios
+from tests.controllers.rough_worlds import cost_ratios, guess_ratios
 from tests.support import KEY, problem
 
 pytestmark = pytest.mark.usefixtures("float32")
@@ -137,12 +137,34 @@ def test_shoves_heavy_tails_and_changes_in_the_noise_cost_an_exact_model_little(
         assert np.median(ratios) < 1.2 and ratios.mean() < 2, kind
 
 
+@pytest.mark.thorough
+def test_a_weak_input_is_not_probed_at_any_price():
+    assert guess_ratios(128, "a weak input")[0].max() < 1.2
+
+
+@pytest.mark.thorough
+def test_a_guess_far_too_small_does_not_make_the_dither_feed_itself():
+    to_true, to_guess = guess_ratios(128, "a guess far too small")
+    assert np.isfinite(to_true).all() and np.median(to_guess) < 1 and np.quantile(to_true, 0.9) < 4
+
+
+@pytest.mark.slow
+def test_it_learns_a_reversed_input_that_it_has_saturated():
+    guess, true = (
+        jonc.LinearSystem([[1.02, 0.2], [-0.05, 0.95]], sign * np.array([[0.02], [0.2]]), limits=jonc.Box(-1, 1))
+        for sign in (-1, 1)
+    )
+    scenario, last = replace(regulated(2000, plant=true), system=guess), {"B": lambda trial: trial.run.info.B[-1, 1, 0]}
+    result = costs_of(scenario, jonc.Adaptive(guess, jonc.ForecastLQR), metrics=last)[1]
+    assert (result.metrics["B"] > 0).all() and np.median(result.metrics["B"]) == pytest.approx(0.2, rel=0.05)
+
+
 def test_it_learns_a_gain_that_is_twenty_times_its_guess():
     guess, true = (jonc.LinearSystem([[1, 0.1], [0, 1]], [[0], [b]]) for b in (0.1, 2))
     scenario = replace(regulated(400, plant=true), system=guess)
-    result = costs_of(scenario, jonc.Adaptive(guess, jonc.LQR), 64, metrics={"B": lambda trial: trial.run.info.B[-1]})[
-        1
-    ]
+    last = {"B": lambda trial: trial.run.info.B[-1]}
+    found, result = costs_of(scenario, jonc.Adaptive(guess, jonc.LQR), 64, metrics=last)
+    assert np.median(found / costs_of(scenario, jonc.LQR(true), 64)[0]) < 1.5
     assert not result.status.any() and np.median(result.metrics["B"][:, 1]) == pytest.approx(2, rel=0.05)
 
 

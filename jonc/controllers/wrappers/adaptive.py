@@ -68,7 +68,7 @@ class Adaptive(Wrapper):
         build: A function from a model to a controller, such as `jonc.LQR`, `jonc.ForecastLQR` or
             `lambda model: jonc.MPC(model, 10)`. It runs in compiled code.
         dither: The first size of the probing input, a number or [M]. The default, None, takes the size of the inputs
-            so far. That is kept between the sizes that move one state, and all, as far as the disturbances do.
+            so far, up to the size that moves the state as far as the disturbances do.
         instruments: Whether to learn from the response to the dither alone. That is slower, but disturbances with a
             pattern, such as sinusoids, then do not bias the estimate. The default is False.
 
@@ -152,7 +152,10 @@ class Adaptive(Wrapper):
         return state._replace(inner=state.own.built.value.replan(state.inner))
 
     def act(self, state: Wrapped[_Learner], x: Float[Array, " N"]) -> Float[Array, " M"]:
-        return state.own.built.value.act(state.inner, x) + state.own.dither
+        wanted, dither = state.own.built.value.act(state.inner, x), state.own.dither
+        # A dither that points back inside the limits starts from them, or it would never reach a saturated plant.
+        limited = self.system.saturate(wanted)
+        return jnp.where(dither * (wanted - limited) < 0, limited, wanted) + dither
 
     def update(self, state: Wrapped[_Learner], step: Step) -> Wrapped[_Learner]:
         own, last, N = state.own, state.own.built.value._feedback_gain(), len(step.x)
@@ -190,8 +193,8 @@ class Adaptive(Wrapper):
 
     def _dither(self, own: _Learner, t: Int[Array, ""]) -> Float[Array, " M"]:
         size = self.dither
-        if size is None:  # a state that the inputs hardly reach would call for a vast one
-            size = safe_sqrt(jnp.clip(own.effort, *own.estimates.probe_range(self.system.B)))
+        if size is None:  # no more than the controller spends, or a weak input would call for a vast one
+            size = safe_sqrt(jnp.minimum(own.effort, own.estimates.squared_input_units))
         return jnp.sign(noise.uniform(own.seed, t, own.effort.shape) - 0.5) * size * (t + 1.0) ** -0.25
 
 

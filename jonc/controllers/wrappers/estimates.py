@@ -60,11 +60,9 @@ class Estimates(NamedTuple):
         regressions = self.members.regression
         return jnp.where(self.proven, regressions.prior[0] + regressions.change[0], self.guess)
 
-    def probe_range(self, B: Float[Array, "N M"]) -> tuple[Float[Array, " M"], Float[Array, " M"]]:
-        """The squared sizes of input that move some state, and all of them together, as far as the usual error does."""
-        usual = self.members.usual[0]
-        each = jnp.where(B == 0, jnp.inf, ratio(usual[:, None], B**2))
-        return jnp.minimum(each.min(axis=0), most := self._units(usual)[len(usual) :]), most
+    @property
+    def squared_input_units(self) -> Float[Array, " M"]:
+        return self._units(usual := self.members.usual[0])[len(usual) :]
 
     def after(self, t: Int[Array, ""], regressors: Array, response: Array, instruments: Array | None) -> "Estimates":
         N, floor = len(response), (100 * epsilon() * response) ** 2 + np.finfo(np.float32).tiny ** 0.75  # rounding
@@ -113,8 +111,11 @@ class Estimates(NamedTuple):
 
     def _units(self, usual: Float[Array, " N"]) -> Float[Array, " N+M"]:
         """Squared. An input's unit moves the state as far as the usual error does. A state's is at least its error."""
-        units = dot(self.to_units, usual)
-        return jnp.maximum(units, jnp.pad(usual, (0, len(units) - len(usual))))
+        N, units = len(usual), dot(self.to_units, usual)
+        weights = ratio(1.0, self.to_units[:N].sum(axis=1))
+        guessed, found = (dot(each[:, N:].T ** 2, weights) for each in (self.guess, self.estimate))
+        smaller = ratio(guessed, jnp.maximum(guessed, found))  # for an input that has proved stronger than the guess
+        return jnp.concatenate([jnp.maximum(units[:N], usual), smaller * units[N:]])
 
 
 def _ridges(B: Float[Array, "N M"]) -> Float[Array, "3 N+M"]:
