@@ -159,6 +159,28 @@ def test_it_learns_a_reversed_input_that_it_has_saturated():
     assert (result.metrics["B"] > 0).all() and np.median(result.metrics["B"]) == pytest.approx(0.2, rel=0.05)
 
 
+@pytest.mark.thorough
+@pytest.mark.parametrize("build", [jonc.ForecastLQR, lambda model: jonc.MPC(model, 5)], ids=["ForecastLQR", "MPC"])
+@pytest.mark.parametrize("ends", [(0, 3), (0, np.inf), (-0.001, 3), (-3, 0)])
+def test_it_probes_an_input_that_a_wrong_guess_holds_at_a_limit_of_0(ends, build):
+    guess, true = (jonc.LinearSystem([[0.9]], [[b]], limits=jonc.Box(*ends)) for b in (-1, 1))
+    parts = {"costs": jonc.Quadratic([[1]], 5 * np.sign(sum(ends))), "disturbances": signals.gaussian(0, 0.1, shape=1)}
+    scenario, last = jonc.Scenario(guess, **parts, horizon=3000, plant=true), {"B": lambda trial: trial.run.info.B[-1]}
+    np.testing.assert_allclose(
+        costs_of(scenario, jonc.Adaptive(guess, build), 32, metrics=last)[1].metrics["B"], 1, 0.2
+    )
+
+
+@pytest.mark.thorough
+def test_an_unstable_plant_keeps_all_of_an_input_that_is_saturated():
+    system = jonc.LinearSystem([[1.2]], [[1]], limits=jonc.Box(-1, 1))
+    noise = signals.gaussian(0, 0.6, shape=1)
+    scenario = jonc.Scenario(system, costs=jonc.Quadratic([[1]], 0), disturbances=noise, horizon=300)
+    runs = costs_of(scenario, jonc.Adaptive(system, jonc.LQR), 64, keep="trajectories")[1].runs
+    far = (np.abs(runs.states[:, :-1]) > 2.5) & (runs.info.B[..., 0] == 1)
+    assert far.sum() > 20 and (np.abs(runs.inputs[far]) == 1).all()
+
+
 def test_it_learns_a_gain_that_is_twenty_times_its_guess():
     guess, true = (jonc.LinearSystem([[1, 0.1], [0, 1]], [[0], [b]]) for b in (0.1, 2))
     scenario = replace(regulated(400, plant=true), system=guess)

@@ -14,7 +14,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from jonc import checks
 from jonc.checks import Numbers
@@ -68,7 +68,8 @@ class Adaptive(Wrapper):
         build: A function from a model to a controller, such as `jonc.LQR`, `jonc.ForecastLQR` or
             `lambda model: jonc.MPC(model, 10)`. It runs in compiled code.
         dither: The first size of the probing input, a number or [M]. The default, None, takes the size of the inputs
-            so far, up to the size that moves the state as far as the disturbances do.
+            so far, up to the size that moves the state as far as the disturbances do. So give one to learn about an
+            input that the controller hardly uses.
         instruments: Whether to learn from the response to the dither alone. That is slower, but disturbances with a
             pattern, such as sinusoids, then do not bias the estimate. The default is False.
 
@@ -89,6 +90,7 @@ class Adaptive(Wrapper):
     instruments: bool = eqx.field(static=True)
     inner: Controller = eqx.field(repr=False, metadata=checks.FIXED)  # for the guess
     _gain: Float[Array, "M N"] = eqx.field(repr=False, metadata=checks.FIXED)
+    _stable: Bool[Array, ""] = eqx.field(repr=False, metadata=checks.FIXED)
 
     def __init__(
         self,
@@ -111,7 +113,7 @@ class Adaptive(Wrapper):
             warnings.warn(
                 "An input has no effect in Adaptive's guess, so it is never probed; give a dither.", stacklevel=2
             )
-        self.inner = build(system)
+        self.inner, self._stable = build(system), riccati.decays(system.A)
         try:
             jax.eval_shape(lambda model: Carried(build(model)), Stabilised(system, self._gain))
         except TypeError as error:
@@ -154,8 +156,9 @@ class Adaptive(Wrapper):
     def act(self, state: Wrapped[_Learner], x: Float[Array, " N"]) -> Float[Array, " M"]:
         wanted, dither = state.own.built.value.act(state.inner, x), state.own.dither
         # A dither that points back inside the limits starts from them, or it would never reach a saturated plant.
+        # An unstable plant may need all of its input.
         limited = self.system.saturate(wanted)
-        return jnp.where(dither * (wanted - limited) < 0, limited, wanted) + dither
+        return jnp.where(self._stable & (dither * (wanted - limited) < 0), limited, wanted) + dither
 
     def update(self, state: Wrapped[_Learner], step: Step) -> Wrapped[_Learner]:
         own, last, N = state.own, state.own.built.value._feedback_gain(), len(step.x)
@@ -194,7 +197,10 @@ class Adaptive(Wrapper):
     def _dither(self, own: _Learner, t: Int[Array, ""]) -> Float[Array, " M"]:
         size = self.dither
         if size is None:  # no more than the controller spends, or a weak input would call for a vast one
-            size = safe_sqrt(jnp.minimum(own.effort, own.estimates.squared_input_units))
+            unit = safe_sqrt(own.estimates.squared_input_units)
+            # A heater that is held at 0 spends nothing, so limits that lie to one side count as spending.
+            one_sided = jnp.abs(self.system.saturate(unit) + self.system.saturate(-unit))
+            size = jnp.minimum(jnp.maximum(safe_sqrt(own.effort), one_sided), unit)
         return jnp.sign(noise.uniform(own.seed, t, own.effort.shape) - 0.5) * size * (t + 1.0) ** -0.25
 
 
