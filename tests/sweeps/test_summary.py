@@ -103,6 +103,7 @@ def test_a_tail_whose_variance_a_few_trials_make_is_covered(law):
     assert ((table["cost_cvar95_low"] <= truth) & (truth <= table["cost_cvar95_high"])).mean() >= 0.925
 
 
+@pytest.mark.filterwarnings("ignore:.*a few trials make most")
 @pytest.mark.parametrize("trials", [200, 1000])
 @pytest.mark.parametrize("chance", [0.035, 0.04, 0.046, 0.06])
 @pytest.mark.parametrize("top", ["a jump", "a cap"])

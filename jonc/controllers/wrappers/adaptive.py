@@ -50,6 +50,7 @@ class _Learner(NamedTuple):
     effort: Float[Array, " M"]  # the mean square of the inputs, less the dither
     dither_response: Float[Array, " N"] | None  # the model's response to the dither alone
     line: DelayLine  # of the inputs, each beside its dither
+    stable: Bool[Array, ""]  # whether the guess is, with no feedback
 
 
 class Adaptive(Wrapper):
@@ -90,7 +91,6 @@ class Adaptive(Wrapper):
     instruments: bool = eqx.field(static=True)
     inner: Controller = eqx.field(repr=False, metadata=checks.FIXED)  # for the guess
     _gain: Float[Array, "M N"] = eqx.field(repr=False, metadata=checks.FIXED)
-    _stable: Bool[Array, ""] = eqx.field(repr=False, metadata=checks.FIXED)
 
     def __init__(
         self,
@@ -113,7 +113,7 @@ class Adaptive(Wrapper):
             warnings.warn(
                 "An input has no effect in Adaptive's guess, so it is never probed; give a dither.", stacklevel=2
             )
-        self.inner, self._stable = build(system), riccati.decays(system.A)
+        self.inner = build(system)
         try:
             jax.eval_shape(lambda model: Carried(build(model)), Stabilised(system, self._gain))
         except TypeError as error:
@@ -143,7 +143,9 @@ class Adaptive(Wrapper):
         inner, seed = self.build(model), noise.seed_of(jax.random.fold_in(key, _DITHER))
         none, dither_response = jnp.zeros(self.system.input_size), jnp.zeros(N) if self.instruments else None
         line = DelayLine(jnp.pad(in_transit(setup).sent[:, None], ((0, 0), (0, 1), (0, 0))))
-        own = _Learner(estimates, model, Carried(inner), seed, none, none, dither_response, line)
+        own = _Learner(
+            estimates, model, Carried(inner), seed, none, none, dither_response, line, riccati.decays(model.A)
+        )
         own = own._replace(dither=self._dither(own, jnp.int32(0)))
         return Wrapped(own, inner.init(_with_model(setup, model), key))
 
@@ -158,7 +160,7 @@ class Adaptive(Wrapper):
         # A dither that points back inside the limits starts from them, or it would never reach a saturated plant.
         # An unstable plant may need all of its input.
         limited = self.system.saturate(wanted)
-        return jnp.where(self._stable & (dither * (wanted - limited) < 0), limited, wanted) + dither
+        return jnp.where(state.own.stable & (dither * (wanted - limited) < 0), limited, wanted) + dither
 
     def update(self, state: Wrapped[_Learner], step: Step) -> Wrapped[_Learner]:
         own, last, N = state.own, state.own.built.value._feedback_gain(), len(step.x)

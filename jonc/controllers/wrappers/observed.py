@@ -151,12 +151,8 @@ class Observed(Wrapper):
         return later._replace(covariance=congruence(own.covariance, A.T) + self._covariances.process)
 
     def _corrected(self, prior: _Filter, y: Float[Array, " P"], lost: Bool[Array, " P"] | None) -> _Filter:
-        innovation, N, gain, covariance = (
-            y - prior.system.measure(prior.estimate),
-            len(self.x1),
-            self.gain,
-            prior.covariance,
-        )
+        innovation = y - prior.system.measure(prior.estimate)
+        N, gain, covariance = len(self.x1), self.gain, prior.covariance
         if covariance is not None and self._covariances is not None:
             read, V = jnp.ones(len(y)) if lost is None else 1.0 - lost, self._covariances.noise
             C = jnp.eye(N) if prior.system.C is None else prior.system.C
