@@ -41,7 +41,7 @@ def from_libm(name: str, *terms: Term) -> Term:
     return called(function, *terms)
 
 
-def _polynomial(coefficients: Sequence[float], x: Term) -> Term:
+def polynomial(coefficients: Sequence[float | Term], x: Term) -> Term:
     """Horner's rule, with the lowest power first."""
     return functools.reduce(lambda value, c: value * x + c, coefficients[-2::-1], x.like(coefficients[-1]))
 
@@ -52,7 +52,7 @@ def log_of_positive(x: Term) -> Term:
     exponent = (x.view(integers) - x.dtype.type(0.5**0.5).view(integers)) >> digits
     m = (x.view(integers) - (exponent << digits)).view(x.dtype)
     s = (m - 1) / (m + 1)
-    series = _polynomial([2 / (2 * n + 1) for n in range(5 if x.dtype == F32 else 11)], s * s)
+    series = polynomial([2 / (2 * n + 1) for n in range(5 if x.dtype == F32 else 11)], s * s)
     return exponent.astype(I32).astype(x.dtype) * math.log(2) + s * series
 
 
@@ -69,7 +69,7 @@ def log1p(x: Term) -> Term:
 
 
 def _expm1_near_zero(r: Term) -> Term:
-    return r + r * r * _polynomial([1 / math.factorial(n) for n in range(2, 8 if r.dtype == F32 else 14)], r)
+    return r + r * r * polynomial([1 / math.factorial(n) for n in range(2, 8 if r.dtype == F32 else 14)], r)
 
 
 @c_function
@@ -103,9 +103,9 @@ def erf_inv(x: Term) -> Term:
     gap = builtin("fma", -x, x, x.like(1))
     if x.dtype == F32:
         root = builtin("sqrt", gap)
-        factor = variable(_polynomial(_NUMERATOR, root) / _polynomial(_DENOMINATOR, root), x.varies)
+        factor = variable(polynomial(_NUMERATOR, root) / polynomial(_DENOMINATOR, root), x.varies)
     else:
-        factor = variable(_polynomial(_fitted(0, _CENTRE, 24, 1), -log_of_positive(gap) - _CENTRE / 2), x.varies)
+        factor = variable(polynomial(_fitted(0, _CENTRE, 24, 1), -log_of_positive(gap) - _CENTRE / 2), x.varies)
     with code.block("if", f"if (RARELY({in_any_lane(outside := ~(gap > math.exp(-_CENTRE)))}))"):
         assign(factor, where(outside, _in_tails(gap), factor))
     return factor * x
@@ -114,9 +114,9 @@ def erf_inv(x: Term) -> Term:
 @functools.partial(c_function, inline=False)
 def _in_tails(gap: Term) -> Term:
     root = builtin("sqrt", -log_of_positive(gap))
-    factor = _polynomial(_fitted(2.5, 4.1, 10 if gap.dtype == F32 else 21, 2), root - 3.3)
+    factor = polynomial(_fitted(2.5, 4.1, 10 if gap.dtype == F32 else 21, 2), root - 3.3)
     if gap.dtype != F32:
-        factor = where(root < 4.1, factor, _polynomial(_fitted(4.1, 6.1, 16, 2), root - 5.1))
+        factor = where(root < 4.1, factor, polynomial(_fitted(4.1, 6.1, 16, 2), root - 5.1))
     return where(gap > 0, factor, where(gap.equals(0), gap.like(np.inf), np.nan))
 
 

@@ -15,6 +15,12 @@ class Bounded(NamedTuple):
     low: Statistic
     high: Statistic
 
+    @property
+    def reach(self) -> Statistic:
+        """The distance to the farther end."""
+        with np.errstate(invalid="ignore"):
+            return np.where(self.value == np.inf, np.inf, np.maximum(self.high - self.value, self.value - self.low))
+
 
 def mean(values: Trials) -> tuple[Statistic, Statistic]:
     """The mean, and half the width of Student's interval, which is widened where the trials are plainly skewed.
@@ -41,7 +47,8 @@ def _moments(values: Trials) -> tuple[Statistic, ...]:
         centre = np.nansum(values, axis=-1) / n
         deviations = np.where(np.isnan(values), 0, values - centre[..., None])
         std = np.sqrt((deviations**2).sum(axis=-1) / n)
-        return centre, std / np.sqrt(n - 1), *(((deviations / std[..., None]) ** k).sum(axis=-1) / n for k in (3, 4))
+        squares = (scores := deviations / std[..., None]) ** 2  # NumPy's higher powers are far slower than products
+        return centre, std / np.sqrt(n - 1), (squares * scores).sum(axis=-1) / n, (squares**2).sum(axis=-1) / n
 
 
 def share(hits: Trials) -> Bounded:

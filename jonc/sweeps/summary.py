@@ -164,10 +164,8 @@ def _tail(cost: np.ndarray, level: float) -> Columns:
             f"{trials:,} trials are too few for the interval of the mean beyond {percent}%, which needs {needed:,}.",
             stacklevel=3,
         )
-    value, low, high = beyond = intervals.mean_beyond(cost, level)
-    with np.errstate(invalid="ignore"):
-        farther = np.where(value == np.inf, np.inf, np.maximum(high - value, value - low))
-    columns = _bounded(f"cost_cvar{percent}", beyond) | {f"cost_cvar{percent}_ci": farther}
+    beyond = intervals.mean_beyond(cost, level)
+    columns = _bounded(f"cost_cvar{percent}", beyond) | {f"cost_cvar{percent}_ci": beyond.reach}
     return _bounded(f"cost_q{percent}", intervals.quantile(cost, level)) | columns
 
 
@@ -185,8 +183,8 @@ def _metric(name: str, values: np.ndarray, sound: np.ndarray, inexact: np.ndarra
     kept = np.where(sound, values.astype(float), np.nan)
     if values.dtype != bool:
         return _feasible_mean(name, kept, inexact)
-    value, low, high = found = intervals.share(kept)  # Student's interval would have no width at a count of 0
-    return _bounded(name, found) | {f"{name}_ci": np.maximum(high - value, value - low)}
+    found = intervals.share(kept)  # Student's interval would have no width at a count of 0
+    return _bounded(name, found) | {f"{name}_ci": found.reach}
 
 
 def _metrics_in(data: xr.Dataset) -> dict[str, xr.DataArray]:

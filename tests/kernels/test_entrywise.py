@@ -169,8 +169,7 @@ def test_functions_that_each_version_of_jax_builds_in_its_own_way(dtype, threads
     require_close(found, jax.tree.map(lambda y: y.astype(dtype), expected), ulps=16)
 
 
-@pytest.mark.parametrize("kernel", [True, False])
-def test_functions_that_jax_expands_only_as_it_compiles(kernel):
+def test_functions_that_jax_expands_only_as_it_compiles():
     knots, heights = np.array([-1, 0, 3], "f"), np.array([1, 0.5, 0], "f")
 
     def each(row):
@@ -178,6 +177,6 @@ def test_functions_that_jax_expands_only_as_it_compiles(kernel):
         return curve(row), jax.grad(lambda row: curve(row).sum())(row), jnp.frexp(row), jnp.ldexp(row, 3)
 
     x = np.random.default_rng(0).uniform(-1, 3, (20, 12)).astype("f")
-    found = by_both(each, x)[0 if kernel else 1]
     slopes = np.where(x < 0, -1 / 2, -1 / 6).astype("f")
-    require_close(found, (np.interp(x, knots, heights).astype("f"), slopes, np.frexp(x), 8 * x), of_largest=True)
+    for found in by_both(each, x):
+        require_close(found, (np.interp(x, knots, heights).astype("f"), slopes, np.frexp(x), 8 * x), of_largest=True)

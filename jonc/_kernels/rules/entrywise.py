@@ -83,7 +83,7 @@ _FUNCTIONS: dict[str, Callable[..., Term]] = {
     "not": operator.invert,
     "one_minus_square": lambda x: (1 + x) * (1 - x),
     "or": operator.or_,
-    "polynomial": lambda x, *coefficients: functools.reduce(lambda value, c: value * x + c, coefficients[::-1]),
+    "polynomial": lambda x, *coefficients: special.polynomial(coefficients, x),
     "pow": _power,
     "rem": lambda a, b: from_libm("fmod", a, b) if a.dtype.kind == "f" else arithmetic.integer_remainder(a, b),
     "rsqrt": lambda x: 1 / builtin("sqrt", x),
